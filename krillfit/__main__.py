@@ -1,0 +1,3 @@
+from krillfit.cli import main
+
+main()

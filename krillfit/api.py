@@ -1,0 +1,210 @@
+"""The public functions. Each command is a thin call of one of them.
+
+`fit` is the name of a shipped fit, or the path of a TOML file or of a model's .py file. With `out`,
+a function also writes a results folder there, report included. Bad input raises `InputError`.
+"""
+
+import contextlib
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from krillfit.inference.estimate import Progress, no_progress
+from krillfit.io import folder as folders
+from krillfit.io import limits, opening, shipped
+from krillfit.io.config import Value, read_config
+from krillfit.io.opening import Data, Location
+from krillfit.problem import Problem
+from krillfit.reports.page import render
+from krillfit.reports.terminal import progress_bars
+from krillfit.result import Result
+from krillfit.workflows import fitting, profiling, reference_sets, simulation, tabulate
+from krillfit.workflows.options import Options, check_count, check_level, check_seed
+from krillfit.workflows.records import reopen
+
+
+def fit(
+    fit: Location = "smom",
+    *,
+    out: Location | None = None,
+    set: Mapping[str, Value] | None = None,
+    free: str | Sequence[str] = (),
+    params: Location | None = None,
+    row: int | None = None,
+    observations: Data | Sequence[Data] | None = None,
+    add_observations: Data | Sequence[Data] = (),
+    profile: bool = True,
+    level: float = 0.95,
+    starts: int | None = None,
+    seed: int = 0,
+    progress: bool = False,
+) -> Result:
+    """Estimate the free parameters, with profile limits at `level` unless `profile` is false.
+
+    `set` fixes parameters or changes settings, and `free` names more parameters to estimate.
+    `params` is a file of starts, and `row` picks one of its sets. `observations` replace the
+    fit's own and `add_observations` join them; each is a path or a DataFrame, or a list of those.
+    """
+    problem = opening.open_fit(
+        fit,
+        changes=set,
+        free=free,
+        params=params,
+        row=row,
+        observations=observations,
+        add_observations=add_observations,
+    )
+    options = _options(problem, starts, seed, level, profile)
+    return _run(lambda bars: fitting.fit(problem, options, bars), out, progress)
+
+
+def simulate(
+    fit: Location = "smom",
+    *,
+    out: Location | None = None,
+    set: Mapping[str, Value] | None = None,
+    free: str | Sequence[str] = (),
+    params: Location | None = None,
+    row: int | None = None,
+    observations: Data | Sequence[Data] | None = None,
+    add_observations: Data | Sequence[Data] = (),
+    noise: bool = False,
+    seed: int = 0,
+) -> Result:
+    """Run the model at the values in `params` and `set`; other free parameters take their starts.
+
+    The table `simulated` holds what the model would have observed, with random error if `noise`.
+    """
+    check_seed(seed)
+    problem = opening.open_fit(
+        fit,
+        changes=set,
+        free=free,
+        params=params,
+        row=row,
+        fix_params=True,
+        observations=observations,
+        add_observations=add_observations,
+    )
+    return _run(lambda _: simulation.simulate(problem, noise=noise, seed=seed), out)
+
+
+def reference_set(
+    fit: Location = "smom",
+    *,
+    out: Location | None = None,
+    set: Mapping[str, Value] | None = None,
+    free: str | Sequence[str] = (),
+    observations: Data | Sequence[Data] | None = None,
+    add_observations: Data | Sequence[Data] = (),
+    profile: bool = True,
+    level: float = 0.95,
+    starts: int | None = None,
+    seed: int = 0,
+    progress: bool = False,
+) -> Result:
+    """Fit every member of the grid under [reference_set]. Other arguments are as for `fit`."""
+    problem = opening.open_fit(
+        fit, changes=set, free=free, observations=observations, add_observations=add_observations
+    )
+    options = _options(problem, starts, seed, level, profile)
+    return _run(lambda bars: reference_sets.reference_set(problem, options, bars), out, progress)
+
+
+def profile(
+    results: Result | Location,
+    names: str | Sequence[str] = (),
+    *,
+    level: float | None = None,
+    points: int = 40,
+    model: Location | None = None,
+    progress: bool = False,
+) -> Result:
+    """Add profile curves to a fit: by default, those of all its free parameters.
+
+    A name is a parameter, a derived value, `group[area,year]`, or a ratio `A/B` of two of those.
+    A results folder is updated in place. `model` is the .py file, for a model of your own.
+    """
+    check_count("points", points, 4, limits.CURVE_POINTS)
+    wanted = [names] if isinstance(names, str) else names
+
+    def extend(result: Result, problem: Problem, bars: Progress) -> Result:
+        chosen = result.record.get("level", 0.95) if level is None else level
+        check_level(chosen)
+        return profiling.profile(problem, result, wanted, chosen, points, bars)
+
+    return _extend(results, model, extend, progress)
+
+
+def load(folder: Location) -> Result:
+    """Open a results folder. No code in it is run."""
+    return folders.read(Path(folder).expanduser())
+
+
+def save(result: Result, folder: Location) -> None:
+    """Write a results folder, report included."""
+    _run(lambda _: result, folder)
+
+
+def list_fits() -> pd.DataFrame:
+    """The name and title of each shipped fit."""
+    rows = [(name, read_config(path).title) for name, path in shipped.fits().items()]
+    return pd.DataFrame(rows, columns=["name", "title"])
+
+
+def list_parameters(fit: Location = "smom") -> pd.DataFrame:
+    """A fit's parameters, with their values or starts, and then its settings."""
+    problem = opening.open_fit(fit)
+    settings = [
+        {"name": name, "value": value, "role": "setting"}
+        for name, value in problem.settings.items()
+    ]
+    table = tabulate.parameter_table(problem, problem.space.start)
+    return pd.DataFrame([*table.to_dict("records"), *settings], columns=table.columns)
+
+
+def init(fit: str, folder: Location) -> Path:
+    """Copy a shipped fit and its tables into `folder`, to edit. Returns the path of its TOML."""
+    return opening.copy_fit(fit, Path(folder).expanduser())
+
+
+def _options(
+    problem: Problem, starts: int | None, seed: int, level: float, profile: bool
+) -> Options:
+    return Options(problem.config.starts if starts is None else starts, seed, level, bool(profile))
+
+
+@contextlib.contextmanager
+def _progress(shown: bool) -> Iterator[Progress]:
+    with progress_bars() if shown else contextlib.nullcontext(no_progress) as bars:
+        yield bars
+
+
+def _run(job: Callable[[Progress], Result], out: Location | None, progress: bool = False) -> Result:
+    folder = None if out is None else Path(out).expanduser()
+    reservation = contextlib.nullcontext() if folder is None else folders.reserved(folder)
+    # On matrices this small, BLAS threads spend far longer waiting than working.
+    with reservation, threadpool_limits(1, user_api="blas"), _progress(progress) as bars:
+        result = job(bars)
+        if folder is not None:
+            advance = bars("Report", 1)
+            folders.write(folder, result, render(result))
+            advance()
+    return result
+
+
+def _extend(
+    results: Result | Location,
+    model: Location | None,
+    job: Callable[[Result, Problem, Progress], Result],
+    progress: bool,
+) -> Result:
+    """Run a job on earlier results. Those in a folder are replaced by what it returns."""
+
+    def run(bars: Progress) -> Result:
+        result = results if isinstance(results, Result) else load(results)
+        return job(result, reopen(result, None if model is None else Path(model)), bars)
+
+    return _run(run, None if isinstance(results, Result) else results, progress)

@@ -1,0 +1,217 @@
+"""The command line. It imports the numerical code only when a command runs."""
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+import krillfit
+from krillfit.errors import InputError
+
+if TYPE_CHECKING:
+    from krillfit.result import Result
+
+NOT_CONVERGED, BAD_INPUT = 1, 2
+
+app = typer.Typer(
+    help="Condition Antarctic krill-predator operating models on data.",
+    epilog="Exit status: 0 done; 1 written, but not converged; 2 bad input.",
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+Fit = Annotated[str, Argument(metavar="[FIT]", help="A shipped fit, or the path of a TOML file.")]
+Folder = Annotated[Path, Argument(metavar="DIR", help="A results folder.")]
+Out = Annotated[
+    Path | None, Option(metavar="DIR", help="The results folder. [default: results/FIT]")
+]
+Set = Annotated[
+    list[str] | None,
+    Option("--set", metavar="NAME=VALUE", help="Fix a parameter or change a setting. Repeatable."),
+]
+Free = Annotated[list[str] | None, Option(metavar="NAME", help="Estimate this too. Repeatable.")]
+Params = Annotated[Path | None, Option(metavar="FILE", help="A name,value table of parameters.")]
+Row = Annotated[int | None, Option(metavar="N", help="Which of several sets in --params, from 1.")]
+Observations = Annotated[
+    list[Path] | None, Option(metavar="FILE", help="Use in place of the fit's own. Repeatable.")
+]
+AddObservations = Annotated[
+    list[Path] | None, Option(metavar="FILE", help="Use beside the fit's own. Repeatable.")
+]
+Profile = Annotated[bool, Option(help="Find profile limits.")]
+Level = Annotated[float, Option(metavar="P", help="The confidence level of the limits.")]
+Starts = Annotated[
+    int | None, Option(metavar="N", help="How many starts. [default: the fit's own]")
+]
+Seed = Annotated[int, Option(metavar="N", help="The seed of the random numbers.")]
+OwnModel = Annotated[
+    Path | None, Option(metavar="FILE", help="The .py file, for a model of your own.")
+]
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        typer.echo(f"krillfit {krillfit.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _global_options(
+    version: Annotated[
+        bool, Option("--version", callback=_print_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command("fit")
+def _fit(
+    fit: Fit = "smom",
+    out: Out = None,
+    changes: Set = None,
+    free: Free = None,
+    params: Params = None,
+    row: Row = None,
+    observations: Observations = None,
+    add_observations: AddObservations = None,
+    profile: Profile = True,
+    level: Level = 0.95,
+    starts: Starts = None,
+    seed: Seed = 0,
+) -> None:
+    """Fit a model, find profile limits, and write a report."""
+    shared = _shared(fit, out, changes, free, observations, add_observations)
+    search = {"profile": profile, "level": level, "starts": starts, "seed": seed, "progress": True}
+    _finish(krillfit.fit(fit, params=params, row=row, **shared, **search), shared["out"])
+
+
+@app.command("simulate")
+def _simulate(
+    fit: Fit = "smom",
+    out: Out = None,
+    changes: Set = None,
+    free: Free = None,
+    params: Params = None,
+    row: Row = None,
+    observations: Observations = None,
+    add_observations: AddObservations = None,
+    noise: Annotated[bool, Option(help="Add random error to simulated.csv.")] = False,
+    seed: Seed = 0,
+) -> None:
+    """Run a model at given values, without fitting."""
+    shared = _shared(fit, out, changes, free, observations, add_observations)
+    result = krillfit.simulate(fit, params=params, row=row, noise=noise, seed=seed, **shared)
+    _finish(result, shared["out"])
+
+
+@app.command("profile")
+def _profile(
+    folder: Folder,
+    names: Annotated[
+        list[str] | None,
+        Argument(
+            metavar="[NAME]...", help="As in 'h[seals]' or 'seals[all,2007]/seals[all,1970]'."
+        ),
+    ] = None,
+    level: Annotated[float | None, Option(metavar="P", help="[default: the fit's level]")] = None,
+    points: Annotated[int, Option(metavar="N", help="About how many points on each curve.")] = 40,
+    model: OwnModel = None,
+) -> None:
+    """Add whole profile curves, of parameters or derived quantities, to a fit."""
+    result = krillfit.profile(
+        folder, names or (), level=level, points=points, model=model, progress=True
+    )
+    _finish(result, folder, "profile_limits")
+
+
+@app.command("reference-set")
+def _reference_set(
+    fit: Fit = "smom",
+    out: Out = None,
+    changes: Set = None,
+    free: Free = None,
+    observations: Observations = None,
+    add_observations: AddObservations = None,
+    profile: Profile = True,
+    level: Level = 0.95,
+    starts: Starts = None,
+    seed: Seed = 0,
+) -> None:
+    """Fit every member of a set of alternative assumptions."""
+    shared = _shared(fit, out, changes, free, observations, add_observations)
+    search = {"profile": profile, "level": level, "starts": starts, "seed": seed, "progress": True}
+    _finish(krillfit.reference_set(fit, **shared, **search), shared["out"])
+
+
+@app.command("list")
+def _list(
+    fit: Annotated[str | None, Argument(metavar="[FIT]", help="Show all of this fit.")] = None,
+) -> None:
+    """Show the shipped fits, or one fit's parameters and settings."""
+    from krillfit.reports import terminal
+
+    if fit is None:
+        fits = krillfit.list_fits()
+        terminal.show_fits(fits, [krillfit.list_parameters(name) for name in fits.name])
+    else:
+        terminal.show_parameters(krillfit.list_parameters(fit))
+
+
+@app.command("init")
+def _init(
+    fit: Annotated[str, Argument(metavar="FIT", help="A shipped fit.")],
+    folder: Annotated[Path, Argument(metavar="FOLDER")],
+) -> None:
+    """Copy a shipped fit and its tables, to edit."""
+    path = krillfit.init(fit, folder)
+    typer.echo(f"Copied {fit} to {folder}. Edit it, then run: krillfit fit {path}")
+
+
+def _shared(
+    fit: str,
+    out: Path | None,
+    changes: list[str] | None,
+    free: list[str] | None,
+    observations: list[Path] | None,
+    add_observations: list[Path] | None,
+) -> dict[str, Any]:
+    """The arguments of every function that opens a fit."""
+    from krillfit.io.opening import fit_name
+
+    values = {}
+    for change in changes or ():
+        name, equals, value = change.strip("'").partition("=")  # cmd.exe leaves the quotes on
+        if not (equals and name.strip()):
+            raise InputError(f"--set {change}: write NAME=VALUE, as in --set 'S[seals]=0.96'.")
+        values[name.strip()] = value.strip()
+    return {
+        "out": out or Path("results") / fit_name(fit),
+        "set": values,
+        "free": [name.strip("'") for name in free or ()],
+        "observations": observations or None,
+        "add_observations": add_observations or (),
+    }
+
+
+def _finish(result: "Result", folder: Path, table: str = "") -> None:
+    from krillfit.reports import terminal
+
+    terminal.show_result(result, folder, table)
+    if not result.converged:
+        raise typer.Exit(NOT_CONVERGED)
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")  # not every console has −, ν or ≥
+    try:
+        app(prog_name="krillfit")
+    except InputError as error:
+        typer.echo(f"Error: {error}", err=True)
+        sys.exit(BAD_INPUT)

@@ -1,0 +1,27 @@
+"""The one exception that bad input raises, and help with wording it."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """Something the user supplied cannot be used. The message says what, where and what to do."""
+
+
+def unknown(kind: str, name: str, valid: Iterable[str]) -> str:
+    """Say that `name` is not a known `kind`, and offer the nearest valid name."""
+    choices = list(dict.fromkeys(valid))
+    problem = f"unknown {kind} '{shorten(name)}'."
+    if not choices:
+        return problem
+    folded = shorten(name).casefold()
+    nearest = max(
+        choices, key=lambda c: difflib.SequenceMatcher(None, folded, c.casefold()).ratio()
+    )
+    others = f" The choices are {', '.join(choices)}." if 1 < len(choices) <= 20 else ""
+    return f"{problem} The nearest valid name is '{nearest}'.{others}"
+
+
+def shorten(text: str, length: int = 80) -> str:
+    """Keep a stray paragraph in a cell from swamping a message."""
+    return text if len(text) <= length else text[: length - 1] + "…"

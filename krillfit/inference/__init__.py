@@ -1,0 +1,1 @@
+"""Fitting and profiling, for any model. Nothing here touches a file."""

@@ -1,0 +1,221 @@
+"""The objective that fitting and profiling share, compiled once for each shape of problem."""
+
+import functools
+import math
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from krillfit.errors import InputError, unknown
+from krillfit.inference.catalogue import Catalogue, Populations, Quantity
+from krillfit.inference.likelihood import Comparison, Observations, compare
+from krillfit.inference.parameters import ParameterSpace
+from krillfit.model import Dynamics, Floats, Model, Parameter
+from krillfit.names import split
+
+# Threads cost more than they save on the small arrays inside a loop over years.
+COMPILER_OPTIONS = {"xla_cpu_multi_thread_eigen": False}
+
+
+class Point(NamedTuple):
+    """The model at `x`, with first derivatives. `nll` is infinite where it cannot be used."""
+
+    x: Floats
+    nll: float
+    terms: Floats  # nll is half their sum of squares
+    jacobian: Floats
+    quantities: Floats  # in the order of the catalogue
+    sensitivities: Floats
+
+    @property
+    def gradient(self) -> Floats:
+        return self.terms @ self.jacobian
+
+
+class Arguments(NamedTuple):
+    """All that may change without compiling again."""
+
+    fixed: Floats
+    data: Mapping[str, Any]
+    observations: Observations
+
+
+@dataclass(frozen=True)
+class _Structure:
+    """All that is compiled in."""
+
+    dynamics: Dynamics
+    names: tuple[str, ...]
+    places: tuple[int, ...]
+    is_log: tuple[bool, ...]
+    groups: tuple[tuple[str, int], ...]
+    years: int
+    derived: tuple[tuple[str, int], ...]
+    has_extra_sigma: bool
+    fingerprint: tuple[tuple[str, str], ...]
+    constants: Mapping[str, Any] = field(compare=False)
+
+
+class _Values(Mapping[str, jax.Array]):
+    """Parameter values as a model sees them: one by its name, or a whole family as a vector."""
+
+    def __init__(self, structure: _Structure, x: jax.Array, fixed: jax.Array) -> None:
+        is_log = np.array(structure.is_log, bool)
+        self._natural = jnp.where(is_log, jnp.exp(jnp.where(is_log, x, 0)), x)
+        self._fixed = fixed
+        self._places = np.array(structure.places, int)
+        families: dict[str, list[int]] = {}
+        for i, name in enumerate(structure.names):
+            families.setdefault(split(name)[0], []).append(i)
+        self._index: dict[str, Any] = {**families, **{n: i for i, n in enumerate(structure.names)}}
+
+    def take(self, index: Any) -> jax.Array:
+        index = np.array(index, int)
+        places = self._places[index]
+        if np.all(places < 0):  # no derivative is carried for what is wholly fixed
+            return self._fixed[index]
+        return jnp.where(places < 0, self._fixed[index], self._natural[np.maximum(places, 0)])
+
+    def __getitem__(self, name: str) -> jax.Array:
+        if name not in self._index:
+            raise InputError("the model asks for an " + unknown("parameter", name, self._index))
+        return self.take(self._index[name])
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._index
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._index)
+
+    def __len__(self) -> int:
+        return len(self._index)
+
+
+def _run(
+    structure: _Structure, x: jax.Array, arguments: Any
+) -> tuple[jax.Array, jax.Array, dict[str, Any], Comparison]:
+    """The likelihood's terms, the quantities, the model's whole output, and the comparison."""
+    values = _Values(structure, x, arguments.fixed)
+    output = structure.dynamics(values, {**structure.constants, **arguments.data})
+    if not isinstance(output, Mapping):
+        raise InputError("the model's dynamics must return a dict with an array for each group.")
+    trajectories = jnp.concatenate(
+        [_checked(output, group, (areas, structure.years)) for group, areas in structure.groups]
+    )
+    parameters = values.take(range(len(structure.names)))
+    sizes = dict(structure.derived)
+    derived = [
+        _checked(output, key, (sizes.get(key, 1),))
+        for key in _derived_keys(output, sizes, dict(structure.groups))
+    ]
+    observed, extra_sigma = arguments.observations, None
+    if structure.has_extra_sigma:
+        extra_sigma = jnp.where(observed.extra >= 0, parameters[observed.extra], 0)
+    terms, comparison = compare(observed, trajectories, extra_sigma)
+    return terms, jnp.concatenate([trajectories, parameters, *derived]), dict(output), comparison
+
+
+def _derived_keys(
+    output: Mapping[str, Any], labelled: Mapping[str, Any], groups: Mapping[str, Any]
+) -> list[str]:
+    others = sorted(output.keys() - labelled.keys() - groups.keys() - {"floored"})
+    return [*labelled, *(key for key in others if jnp.isscalar(output[key]))]
+
+
+def _checked(output: Mapping[str, Any], key: str, shape: tuple[int, ...]) -> jax.Array:
+    if key not in output:
+        raise InputError(f"the model declares '{key}', but returns only: {', '.join(output)}.")
+    array = jnp.asarray(output[key])
+    if array.shape != shape and (1, *array.shape) != shape:
+        axes = "areas × years" if len(shape) == 2 else "one value for each label"
+        raise InputError(
+            f"the model returns '{key}' with shape {array.shape}, not {shape}: {axes}."
+        )
+    if jnp.issubdtype(array.dtype, jnp.floating) and array.dtype != jnp.float64:
+        raise InputError(f"the model returns '{key}' as {array.dtype}; it must be float64.")
+    return array.ravel().astype(float)
+
+
+@functools.lru_cache(maxsize=32)
+def _compiled(structure: _Structure) -> Callable[..., Any]:
+    def stacked(x: jax.Array, arguments: Arguments) -> tuple[jax.Array, Any]:
+        terms, quantities, output, comparison = _run(structure, x, arguments)
+        both = jnp.concatenate([terms, quantities])
+        return both, (both, output, comparison)
+
+    return jax.jit(jax.jacfwd(stacked, has_aux=True), compiler_options=COMPILER_OPTIONS)
+
+
+def _is_real(value: Any) -> bool:
+    if isinstance(value, np.ndarray | jax.Array):
+        return bool(np.issubdtype(value.dtype, np.floating))
+    return isinstance(value, float)
+
+
+class Objective:
+    """−lnL and every model quantity, as functions of the vector of free parameters."""
+
+    def __init__(self, model: Model, space: ParameterSpace, observations: Observations) -> None:
+        self.model, self.space, self.observations = model, space, observations
+        # Real numbers are arguments. Integers, flags and text may steer the code, so are constant.
+        data = {k: np.asarray(v, float) for k, v in model.data.items() if _is_real(v)}
+        constants = {k: v for k, v in model.data.items() if k not in data}
+        self._structure = _Structure(
+            model.dynamics,
+            space.names,
+            space.places,
+            tuple(space.is_log),
+            tuple((group, len(areas)) for group, areas in model.populations.items()),
+            len(model.years),
+            tuple((key, len(labels)) for key, labels in model.derived.items()),
+            bool(np.any(observations.extra >= 0)),
+            tuple(
+                (k, repr(v.tolist() if hasattr(v, "tolist") else v)) for k, v in constants.items()
+            ),
+            constants,
+        )
+        self._arguments = jax.device_put(Arguments(space.fixed, data, observations))
+        self._function = _compiled(self._structure)
+        self._terms = len(observations.logged) * (1 + self._structure.has_extra_sigma)
+
+        output, _ = self.details(space.start)
+        derived = [
+            f"{key}[{label}]" if key in model.derived else key
+            for key in _derived_keys(output, model.derived, model.populations)
+            for label in model.derived.get(key, [""])
+        ]
+        if clash := set(derived) & set(space.names):
+            raise InputError(f"the model has both a parameter and a derived value {min(clash)}.")
+        aliases = {alias: p.name for p in space.parameters for alias in p.aliases}
+        self.catalogue = Catalogue(Populations(model), space.names, derived, aliases)
+
+    def __call__(self, x: Floats) -> Point:
+        slopes, (values, _, _) = self._function(x, self._arguments)
+        slopes, values, n = np.asarray(slopes), np.asarray(values), self._terms
+        terms, jacobian = values[:n], slopes[:n]
+        # The comparison is false for NaN, and keeps JᵀJ from overflowing.
+        usable = np.all(np.abs(terms) < 1e100) and np.all(np.abs(jacobian) < 1e100)
+        nll = float(terms @ terms) / 2 if usable else math.inf
+        return Point(x, nll, terms, jacobian, values[n:], slopes[n:])
+
+    def details(self, x: Floats) -> tuple[dict[str, Any], Comparison]:
+        """All that the dynamics returned, and each observation set against the model."""
+        _, (_, output, comparison) = self._function(x, self._arguments)
+        return jax.device_get((output, comparison))
+
+    def free_parameter(self, quantity: Quantity) -> Parameter | None:
+        """The free parameter that `quantity` is, or is tied to, if any."""
+        index = quantity.numerator[0] - self.catalogue.populations.size
+        if quantity.denominator or not 0 <= index < len(self.space.places):
+            return None
+        place = self.space.places[index]
+        return self.space.free[place] if place >= 0 else None
+
+    def row_nll(self, point: Point) -> Floats:
+        """Each observation's part of −lnL."""
+        per_row = 1 + self._structure.has_extra_sigma
+        return np.sum(point.terms.reshape(per_row, -1) ** 2, axis=0) / 2

@@ -1,0 +1,49 @@
+"""Values and gradients of many quantities at once."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from krillfit.inference.catalogue import Quantity
+from krillfit.inference.objective import Point
+from krillfit.model import Floats
+
+
+class Reader:
+    """Reads a list of quantities off any point. One that is undefined there reads NaN or inf."""
+
+    def __init__(self, quantities: Sequence[Quantity], size: int) -> None:
+        self._top = _summing([quantity.numerator for quantity in quantities], size)
+        self._bottom = _summing([quantity.denominator for quantity in quantities], size)
+        self._is_plain = np.array([not quantity.denominator for quantity in quantities], float)
+
+    def values(self, point: Point) -> Floats:
+        with np.errstate(all="ignore"):
+            return (self._top @ point.quantities) / (
+                self._bottom @ point.quantities + self._is_plain
+            )
+
+    def gradients(self, point: Point) -> Floats:
+        bottom = (self._bottom @ point.quantities + self._is_plain)[:, np.newaxis]
+        with np.errstate(all="ignore"):
+            correction = self.values(point)[:, np.newaxis] * (self._bottom @ point.sensitivities)
+            return (self._top @ point.sensitivities - correction) / bottom
+
+
+def _summing(entries: Sequence[tuple[int, ...]], size: int) -> sparse.csr_array:
+    columns = np.array([entry for row in entries for entry in row], int)
+    starts = np.cumsum([0, *map(len, entries)])
+    return sparse.csr_array((np.ones(len(columns)), columns, starts), shape=(len(entries), size))
+
+
+def read_one(quantity: Quantity, point: Point) -> tuple[float, Floats]:
+    """One quantity and its gradient, without the set-up cost of a `Reader`."""
+    top, bottom = list(quantity.numerator), list(quantity.denominator)
+    value, gradient = point.quantities[top].sum(), point.sensitivities[top].sum(axis=0)
+    if not bottom:
+        return float(value), gradient
+    with np.errstate(all="ignore"):
+        divisor = point.quantities[bottom].sum()
+        value = value / divisor
+        return float(value), (gradient - value * point.sensitivities[bottom].sum(axis=0)) / divisor

@@ -1,0 +1,183 @@
+"""Profile limits for many quantities, as the extremes of one confidence region.
+
+Every point that any profile finds inside the region is offered to all the quantities. So one
+search gives the next a head start, and a valley that one search finds cannot be missed by another.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from statistics import NormalDist
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from krillfit.inference.catalogue import Quantity
+from krillfit.inference.curvature import metric
+from krillfit.inference.objective import Objective, Point
+from krillfit.inference.profile import Profile, Status
+from krillfit.inference.quantities import Reader
+from krillfit.model import Floats
+
+SIDES = (-1, 1)
+# The errors allowed in √(2·ΔlnL), for tables and for the bands of a figure.
+EXACT = 2e-6
+BAND = 4e-3
+
+_PARALLEL = 1e-3  # the sine of the angle between two gradients
+_LONGEST_GAP = 8  # years between the limits of a band that are always solved for
+
+
+def cutoff(level: float) -> float:
+    """The rise in −lnL at a profile limit: half the chi-square quantile, on one degree of freedom."""
+    return NormalDist().inv_cdf((1 + level) / 2) ** 2 / 2
+
+
+class Interval(NamedTuple):
+    lower: float
+    upper: float
+    lower_status: Status
+    upper_status: Status
+
+
+class Region:
+    """The parameters whose −lnL is within the cut-off of the best, as far as they are explored."""
+
+    def __init__(
+        self,
+        objective: Objective,
+        best: Point,
+        quantities: Sequence[Quantity],
+        level: float,
+        other_minima: Sequence[Point] = (),
+    ) -> None:
+        self._objective, self._best, self._quantities = objective, best, list(quantities)
+        self._ceiling = best.nll + cutoff(level)
+        self._goal = math.sqrt(2 * cutoff(level))
+        self._reader = Reader(quantities, len(best.quantities))
+        # These arrays are side × quantity, and signed so that outwards is up on both sides.
+        self._centre = self._outwards(best)
+        self._extreme = self._centre.copy()
+        self._verified = np.full_like(self._centre, -np.inf)
+        self._status = np.full(self._centre.shape, "stopped", object)
+        self._reached_at = np.tile(best.x, (*self._centre.shape, 1))
+        self._point = functools.lru_cache(maxsize=16)(lambda x: objective(np.array(x)))
+        self._others = [point for point in other_minima if point.nll < self._ceiling]
+        for point in self._others:
+            self._visit(point)
+
+    def _outwards(self, point: Point) -> Floats:
+        return np.outer(SIDES, self._reader.values(point))
+
+    def _visit(self, point: Point) -> None:
+        if point.nll <= self._ceiling:
+            values = self._outwards(point)
+            further = values > self._extreme
+            self._extreme[further], self._reached_at[further] = values[further], point.x
+
+    def _is_settled(self, k: int, i: int, accuracy: float) -> bool:
+        extreme, centre = self._extreme[k, i], self._centre[k, i]
+        if not math.isfinite(extreme):
+            return True
+        return bool(
+            extreme - self._verified[k, i] <= accuracy * (extreme - centre) + 1e-12 * abs(extreme)
+        )
+
+    def _profile(self, k: int, i: int, accuracy: float) -> Profile:
+        quantity = self._quantities[i]
+        return Profile(
+            self._objective, self._best, quantity, SIDES[k], accuracy=accuracy, visit=self._visit
+        )
+
+    def _settle(self, k: int, i: int, accuracy: float) -> None:
+        """Push the furthest point known for this quantity out to the edge of the region."""
+        if self._is_settled(k, i, accuracy):
+            return
+        start = self._point(tuple(self._reached_at[k, i]))
+        point, self._status[k, i] = self._profile(k, i, accuracy).limit(start, self._goal)
+        self._verified[k, i] = self._extreme[k, i]
+        if accuracy == BAND and self._status[k, i] != "stopped":
+            self._share(point, k, i)
+
+    def _share(self, point: Point, k: int, i: int) -> None:
+        """A point that is the limit of one quantity is also that of any with a parallel gradient."""
+        factor = linalg.cholesky(metric(point, self._objective.space.width), lower=True)
+        gradients = np.nan_to_num(self._reader.gradients(point), posinf=0, neginf=0)
+        whitened = gradients @ linalg.solve_triangular(factor, np.eye(len(factor)), lower=True).T
+        whitened /= np.maximum(np.linalg.norm(whitened, axis=1, keepdims=True), 1e-300)
+        parallel = np.outer(SIDES, whitened @ whitened[i] * SIDES[k]) > 1 - _PARALLEL**2 / 2
+        values = self._outwards(point)
+        newly = parallel & (self._verified == -np.inf)
+        self._verified[newly], self._status[newly] = values[newly], self._status[k, i]
+
+    def solve(self, indices: Sequence[int], advance: Callable[[], None] = lambda: None) -> None:
+        """Find the limits of these quantities exactly."""
+        for i in indices:
+            for k in (0, 1):
+                for start in self._others:
+                    self._profile(k, i, BAND).limit(start, self._goal)
+                self._settle(k, i, EXACT)
+            advance()
+        self.recheck(indices)
+
+    def recheck(self, indices: Sequence[int]) -> None:
+        """Solve again for any limit that a later search has gone beyond."""
+        for _ in range(5):
+            for i in indices:
+                for k in (0, 1):
+                    self._settle(k, i, EXACT)
+
+    def trace(self, indices: Sequence[int]) -> None:
+        """Find a band: the limits of one quantity through the years.
+
+        Where the limits of the years on either side already gave a year's to within the accuracy
+        of a band, the years between them are left at the furthest points known.
+        """
+        last = len(indices) - 1
+        count = min(math.ceil(last / _LONGEST_GAP), 8)
+        knots = np.unique(np.linspace(0, last, count + 1).round().astype(int)).tolist()
+        for k in (0, 1):
+            for knot in reversed(knots):
+                self._settle(k, indices[knot], BAND)
+            gaps = list(zip(knots, knots[1:], strict=False))
+            while gaps:
+                before, after = gaps.pop()
+                middle = (before + after) // 2
+                if middle == before:
+                    continue
+                i = indices[middle]
+                known = self._extreme[k, i]
+                self._settle(k, i, BAND)
+                if self._extreme[k, i] - known > 2 * BAND * (
+                    self._extreme[k, i] - self._centre[k, i]
+                ):
+                    gaps += [(before, middle), (middle, after)]
+
+    def interval(self, i: int) -> Interval:
+        if not math.isfinite(self._centre[1, i]):
+            return self._interval_of_infinite(i)
+        status = np.where(np.isinf(self._extreme[:, i]), "open", self._status[:, i])
+        return Interval(-self._extreme[0, i], self._extreme[1, i], *status)
+
+    def _interval_of_infinite(self, i: int) -> Interval:
+        """No profile can start from infinity, so a side that is not infinite has no limit."""
+        ends = np.where(np.isinf(self._extreme[:, i]), self._extreme[:, i] * SIDES, np.nan)
+        return Interval(ends[0], ends[1], "open", "open")
+
+    def curve(self, i: int, points: int, overshoot: float) -> list[Point]:
+        """About `points` points of a profile whose limits are known, in no particular order."""
+        curve = [self._best]
+        if math.isfinite(self._centre[1, i]):
+            ends = [self._point(tuple(x)) for x in self._reached_at[:, i]]
+            profiles = [self._profile(k, i, BAND / 10) for k in (0, 1)]
+            lengths = np.nan_to_num(
+                [p.station(end).u - p.origin for p, end in zip(profiles, ends, strict=True)]
+            )
+            for k in (0, 1):
+                share = max(lengths[k] / max(lengths.sum(), 1e-300), 0.25)
+                beyond = overshoot * (self._status[k, i] == "closed")
+                curve += profiles[k].curve(
+                    ends[k], max(round(points * share / (1 + beyond)), 2), beyond
+                )
+        return curve

@@ -1,0 +1,11 @@
+"""The largest inputs that krillfit accepts. docs/data.md lists them."""
+
+FILE_BYTES = 20_000_000
+WORKBOOK_BYTES = 200_000_000  # once unpacked
+ROWS = 200_000
+COLUMNS = 2_000
+YEARS = 3_000
+AREAS = 500
+STARTS = 10_000
+MEMBERS = 10_000
+CURVE_POINTS = 1_000

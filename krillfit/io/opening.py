@@ -1,0 +1,104 @@
+"""From the name or path of a fit, and the options that go with it, to a problem."""
+
+import functools
+import os
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import pandas as pd
+
+from krillfit.errors import InputError, unknown
+from krillfit.io import parameter_sets, shipped
+from krillfit.io.config import FitConfig, ObservationSource, Value, read_config
+from krillfit.io.files import Files
+from krillfit.io.text import read_bytes
+from krillfit.problem import Changes, Problem, assemble
+
+Location = str | os.PathLike[str]
+Data = Location | pd.DataFrame
+
+
+def locate(fit: Location) -> Path:
+    """The TOML of a shipped fit, or the user's own file."""
+    fits, path = shipped.fits(), Path(fit).expanduser()
+    if isinstance(fit, str) and fit.casefold() in fits:
+        return fits[fit.casefold()]
+    if path.is_dir() and (path / "fit.toml").exists():
+        return path / "fit.toml"
+    if path.suffix or len(path.parts) > 1 or path.is_file():
+        return path
+    raise InputError(unknown("fit", str(fit), fits) + " Or give the path of a TOML file.")
+
+
+def fit_name(fit: Location) -> str:
+    path = locate(fit)
+    return (path.resolve().parent.name or path.stem) if path.name == "fit.toml" else path.stem
+
+
+def open_fit(
+    fit: Location,
+    *,
+    changes: Mapping[str, Value] | None = None,
+    free: str | Sequence[str] = (),
+    params: Location | None = None,
+    row: int | None = None,
+    fix_params: bool = False,
+    observations: Data | Sequence[Data] | None = None,
+    add_observations: Data | Sequence[Data] = (),
+) -> Problem:
+    path, files = locate(fit), Files()
+    config = FitConfig(model=str(path)) if path.suffix == ".py" else read_config(path)
+    own = (
+        config.observations
+        if observations is None
+        else _sources(observations, files, "observations")
+    )
+    config = config.but(observations=[*own, *_sources(add_observations, files, "added")])
+
+    edits = Changes(changes or {}, [free] if isinstance(free, str) else free)
+    if params is not None:
+        table = parameter_sets.read_set(Path(params), row)
+        finish = functools.partial(parameter_sets.apply_set, table, fix=fix_params)
+        edits = Changes(edits.set, edits.free, finish)
+    elif row is not None:
+        raise InputError("--row picks a set from the file given as --params, and there is none.")
+    origin = path.name if path.parent == shipped.folder("fits") else str(path)
+    problem = assemble(fit_name(fit), config, files, edits, origin)
+    for source in config.tables.values():
+        files.read(source.file)  # even one that this model does not use will be stored
+    return problem
+
+
+def _sources(given: Data | Sequence[Data], files: Files, stem: str) -> list[ObservationSource]:
+    items = [given] if isinstance(given, str | os.PathLike | pd.DataFrame) else given
+    sources = []
+    for position, item in enumerate(items, start=1):
+        if isinstance(item, pd.DataFrame):
+            name = f"{stem}-{position}.csv"
+            files.hold(name, item.to_csv(index=False).encode())
+            sources.append(ObservationSource(file=name, decimal="."))
+        else:
+            sources.append(ObservationSource(file=str(Path(item).expanduser())))
+    return sources
+
+
+def copy_fit(fit: str, folder: Path) -> Path:
+    """Copy a shipped fit and its tables. Returns the path of the new TOML."""
+    fits = shipped.fits()
+    if fit not in fits:
+        raise InputError(unknown("fit", fit, fits))
+    text = fits[fit].read_text(encoding="utf-8")
+    tables = [*re.findall(r'"\.\./calendar_data/([^"]+)"', text), "sources.toml"]
+    files = {name: read_bytes(shipped.folder("calendar_data") / name) for name in tables}
+    files["fit.toml"] = text.replace("../calendar_data/", "").encode()
+    for name in files:
+        if os.path.lexists(folder / name):
+            raise InputError(f"{folder / name} exists already. Give a new or empty folder.")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        for name, content in files.items():
+            (folder / name).write_bytes(content)
+    except OSError as error:
+        raise InputError(f"cannot write to {folder}: {error.strerror}.") from None
+    return folder / "fit.toml"

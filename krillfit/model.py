@@ -1,0 +1,105 @@
+"""What a model declares: its parameters, its populations and its dynamics."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Integers = NDArray[np.int64]
+Flags = NDArray[np.bool_]
+Dynamics = Callable[[Mapping[str, Any], Mapping[str, Any]], Mapping[str, Any]]
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """One named number, such as `h[seals]`.
+
+    `start` is the value of a fixed parameter and the first guess at a free one. `lower` and
+    `upper` bound the estimate; `domain` holds the values at which the model makes sense at all,
+    and so limits what a user may fix it to. A fixed parameter whose start is None reaches the
+    dynamics as NaN, for the model to work out.
+    """
+
+    name: str
+    start: float | None
+    lower: float = -math.inf
+    upper: float = math.inf
+    _: KW_ONLY
+    scale: Literal["linear", "log"] = "linear"
+    free: bool = True
+    tie: str | None = None
+    phase: int = 1
+    unit: str = ""
+    source: str = ""
+    domain: tuple[float, float] = (-math.inf, math.inf)
+    aliases: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Run:
+    """A model's output at one set of values, for the model to comment on."""
+
+    values: Mapping[str, float]
+    output: Mapping[str, Any]
+    estimated: frozenset[str]
+    limits: Mapping[str, tuple[float, float]]
+
+
+@dataclass(frozen=True)
+class Curve:
+    label: str
+    x: Floats
+    y: Floats
+    band: tuple[Floats, Floats] | None = None
+    panel: str = ""
+
+
+@dataclass(frozen=True)
+class Chart:
+    """The numbers of a figure that only one model has. Reports draw it."""
+
+    title: str
+    caption: str
+    x_label: str
+    y_label: str
+    curves: Sequence[Curve]
+    stacked: bool = False
+
+
+@dataclass(frozen=True)
+class Commentary:
+    """What a model has to say about a run, beyond what the engine can see."""
+
+    warnings: Sequence[str] = ()
+    findings: Sequence[str] = ()
+    charts: Sequence[Chart] = ()
+    unsustainable: Sequence[str] = ()
+    collapsed: Sequence[str] = ()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Model:
+    """A pure JAX function, `dynamics(p, data)`, and the labels of what goes in and comes out.
+
+    `p["h[seals]"]` is one parameter and `p["h"]` all of that name, in declared order. The function
+    returns a dict with an areas × years array for each group in `populations`. Any scalar in the
+    dict, and any vector labelled in `derived`, is a derived quantity. The key `floored` may hold,
+    for each group, an areas × years array that is true where `floor` acted.
+    """
+
+    dynamics: Dynamics
+    parameters: Sequence[Parameter]
+    populations: Mapping[str, Sequence[str]]
+    years: Sequence[int]
+    data: Mapping[str, Any] = field(default_factory=dict)
+    derived: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    regions: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    units: Mapping[str, str] = field(default_factory=dict)
+    area_aliases: Mapping[str, str] = field(default_factory=dict)
+    # Private to the shipped models, so that they may change.
+    _comment: Callable[[Run], Commentary] | None = None
+    _optional_tables: Sequence[str] = ()

@@ -1,0 +1,165 @@
+"""What a run of SMOM shows, worked out from the run itself."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from krillfit.model import Chart, Commentary, Curve, Run
+from krillfit.models.smom.geography import Geography
+from krillfit.models.smom.leslie import largest_growth_factor
+from krillfit.models.smom.predators import breeding_success
+from krillfit.wording import listing, number, year_spans
+
+# A population has collapsed once it is under this share of its 1970 size.
+COLLAPSE = 0.01
+# Transport at under this share of the ocean model's rates is as good as none.
+_SLIGHT_TRANSPORT = 0.05
+
+
+def comment(geography: Geography, years: range, data: Mapping[str, Any], run: Run) -> Commentary:
+    rates = run.output["rates"]
+    fastest = {
+        group: largest_growth_factor(
+            rates["survival"][i], rates["fecundity"][i], data["first_breeding"][i]
+        )
+        for i, group in enumerate(geography.groups)
+    }
+    collapses = dict(_collapses(geography, years, run))
+    warnings = [*_leslie_warnings(geography, fastest, run), *_missed_catches(geography, years, run)]
+    if collapses:
+        fallen = listing((f"{name} in {year}" for name, year in collapses.items()), most=20)
+        warnings.append(f"Collapsed to under {COLLAPSE:.0%} of the 1970 size: {fallen}.")
+    charts = [_breeding_chart(geography, run)]
+    if "eaten" in run.output:
+        charts.append(_consumption_chart(geography, years, run))
+    return Commentary(
+        warnings=warnings,
+        findings=[*_steepness_findings(geography, run), *_krill_findings(years, run)],
+        charts=charts,
+        unsustainable=[group for group, growth in fastest.items() if growth < 1],
+        collapsed=list(collapses),
+    )
+
+
+def _leslie_warnings(geography: Geography, fastest: Mapping[str, float], run: Run) -> Iterator[str]:
+    for group, growth in fastest.items():
+        best = f"{growth - 1:+.2%} a year"
+        if growth < 1:
+            yield (
+                f"Leslie check: {group} cannot sustain themselves. Even with ample krill their "
+                f"survival rates give {best}. Raise S[{group}] or Sjuv[{group}]."
+            )
+        short: dict[str, list[str]] = {}
+        for population, nu in zip(geography.populations, run.output["nu"], strict=True):
+            if population.group == group and nu >= 1 and growth >= 1:
+                short.setdefault(population.stock, []).append(population.area)
+        for stock, areas in short.items():
+            asked = run.values[f"R[{stock}]"]
+            name = stock.replace(",", " in the ")
+            if growth < 1 + asked:
+                text = f"{name} are asked to grow at {asked:+.2%} a year in 1970, but their survival rates allow at most {best}"
+            else:
+                text = f"{group} in {listing(areas)} have too little krill in 1970 to grow at the {asked:+.2%} a year asked of them"
+            if math.isnan(run.values[f"depletion[{stock}]"]):
+                text += ". So ν ≥ 1: they have no density dependence, and K* is infinite"
+            yield f"Leslie check: {text}."
+
+
+def _areas(geography: Geography) -> dict[str, list[str]]:
+    predators = {group: [p.area for p in geography.members(group)] for group in geography.groups}
+    return {"krill": geography.areas} | predators
+
+
+def _collapses(geography: Geography, years: range, run: Run) -> Iterator[tuple[str, int]]:
+    for group, areas in _areas(geography).items():
+        for area, series in zip(areas, run.output[group], strict=True):
+            fallen = np.flatnonzero(series < COLLAPSE * series[0])
+            if len(fallen):
+                yield f"{group}[{area}]", years[fallen[0]]
+
+
+def _missed_catches(geography: Geography, years: range, run: Run) -> Iterator[str]:
+    homes = {"fish": [p.area for p in geography.populations], "krill": geography.areas}
+    for group, areas in homes.items():
+        missed = run.output.get(f"{group}_catch_missed", np.zeros((len(areas), 1)))
+        places = [
+            f"{area} ({number(tonnes.sum(), 3)} t in {year_spans(years[y] for y in np.flatnonzero(tonnes > 0))})"
+            for area, tonnes in zip(areas, missed, strict=True)
+            if np.any(tonnes > 0)
+        ]
+        if places:
+            yield f"Part of the {group} catch could not be taken, as the stock was too small: {listing(places, most=20)}."
+
+
+def _steepness_findings(geography: Geography, run: Run) -> Iterator[str]:
+    estimated = {g: run.values[f"h[{g}]"] for g in geography.groups if f"h[{g}]" in run.estimated}
+    if len(estimated) < 2:
+        return
+    first = min(estimated, key=estimated.__getitem__)
+    success = breeding_success(estimated[first], 0.5)
+    text = (
+        f"At the estimates, {first} respond first to a fall in krill: they have the lowest h "
+        f"({number(estimated[first], 3)}), and at half of K their breeding success is {success:.0%} of its best."
+    )
+    if all(f"h[{group}]" in run.limits for group in estimated):
+        reach = run.limits[f"h[{first}]"][1]
+        rivals = [g for g in estimated if g != first and not run.limits[f"h[{g}]"][0] > reach]
+        if rivals:
+            text += f" The order is not settled: their interval overlaps that of {listing(rivals)}."
+    yield text
+
+
+def _krill_findings(years: range, run: Run) -> Iterator[str]:
+    total = run.output["krill"].sum(axis=0)
+    if "krill_step" in run.values:
+        if "krill_step" not in run.estimated:
+            yield (
+                f"Krill is prescribed, and its step to {number(run.values['krill_step'], 3)} of the "
+                "1970 biomass is assumed. Each h measures the response to that step, so another "
+                "step gives another h."
+            )
+        return
+    yield f"Krill in {years[-1]} is {total[-1] / total[0]:.0%} of its {years[0]} biomass."
+    if "phi" in run.estimated:
+        phi = run.values["phi"]
+        amount = "almost no transport" if phi < _SLIGHT_TRANSPORT else "some transport"
+        yield (
+            f"The data prefer {amount}: phi, the multiplier of the ocean model's rates, is "
+            f"{number(phi, 2)}. K is balanced without transport, which favours a small phi."
+        )
+
+
+def _breeding_chart(geography: Geography, run: Run) -> Chart:
+    x = np.linspace(0, 1, 101)[1:]
+    curves = []
+    for group in geography.groups:
+        name = f"h[{group}]"
+        h, band = run.values[name], None
+        if name in run.limits:
+            lower, upper = run.limits[name]
+            band = (breeding_success(lower, x), breeding_success(upper, x))
+        panel = f"{group}, h = {number(h, 3)}" + ("" if name in run.estimated else " (fixed)")
+        curves.append(Curve(group, x, breeding_success(h, x), band, panel))
+    return Chart(
+        "Breeding success",
+        "Breeding success f against krill, as a share of its carrying capacity. Recruitment follows "
+        "f to the power c. Shading, where shown, spans the profile limits of h.",
+        "Krill, B/K",
+        "Relative breeding success",
+        curves,
+    )
+
+
+def _consumption_chart(geography: Geography, years: range, run: Run) -> Chart:
+    x = np.array(years[:-1], float)
+    eaten = zip(geography.groups, run.output["eaten"], strict=True)
+    return Chart(
+        "Krill consumption by predator",
+        "Krill eaten in each year, over both seasons and all areas.",
+        "Year",
+        "Krill eaten (million tonnes)",
+        [Curve(group, x, tonnes / 1e6) for group, tonnes in eaten],
+        stacked=True,
+    )

@@ -1,0 +1,106 @@
+"""SMOM's krill in Models 2 and 3: growth, predation, catches and movement, by half year.
+
+Arrays over predators are groups × areas, and those over seasons have summer first.
+"""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from krillfit.models.floor import floor
+
+_BISECTIONS = 64
+_TONNES_A_GRAM = 1e-6
+
+
+class Season(NamedTuple):
+    """What happened in one half year."""
+
+    biomass: jax.Array  # at its end
+    eaten: jax.Array  # by each group, over all areas
+    caught: jax.Array
+    floored: jax.Array
+
+
+def half_saturation(h: jax.Array) -> jax.Array:
+    """B_half/K, at which breeding success is one half, as a column over groups."""
+    return ((1 - h) / (3 * h + 1))[:, jnp.newaxis]
+
+
+def satiation(x: jax.Array, x_half: jax.Array, exponent: int) -> jax.Array:
+    """The share of its demand that a predator meets: Type II for exponent 1, Type III for 2."""
+    power = x[jnp.newaxis] ** exponent
+    return power / (x_half**exponent + power)
+
+
+def yearly_demand(p: Mapping[str, Any], data: Mapping[str, Any], numbers: jax.Array) -> jax.Array:
+    """λN in tonnes, in each home area. For whales it is as if all of them fed in that area."""
+    return data["qmax"] * p["krill_mass"] * _TONNES_A_GRAM * numbers[data["resident"]]
+
+
+def shares(biomass: jax.Array) -> jax.Array:
+    return (biomass / jnp.sum(biomass))[jnp.newaxis]
+
+
+def carrying_capacity(p: Mapping[str, Any], data: Mapping[str, Any]) -> jax.Array:
+    """The K at which growth balances predation in 1970 (A1.13)."""
+    biomass = data["initial_krill"]
+    spread = jnp.where(data["is_whale"], shares(biomass), 1)
+    pressure = yearly_demand(p, data, p["N1970"]) * spread / biomass[jnp.newaxis]
+    r, x_half = p["r"], half_saturation(p["h"])
+
+    def surplus(x: jax.Array) -> jax.Array:
+        eaten = pressure * satiation(x, x_half, data["response_exponent"])
+        return r * (1 - x) - jnp.sum(eaten, axis=0)
+
+    def bisect(function: Any, middle: jax.Array) -> jax.Array:
+        # The surplus falls with x, from r at 0 to no more than zero at 1.
+        def halve(_: int, state: tuple[jax.Array, float]) -> tuple[jax.Array, float]:
+            x, step = state
+            return x + jnp.where(function(x) > 0, step, -step), step / 2
+
+        return jax.lax.fori_loop(0, _BISECTIONS, halve, (middle, 0.25))[0]
+
+    # Areas do not interact, so the linear system of the implicit derivative is diagonal.
+    x = jax.lax.custom_root(
+        surplus, jnp.full_like(biomass, 0.5), bisect, lambda line, y: y / line(jnp.ones_like(y))
+    )
+    return biomass / x
+
+
+def growth_rates(p: Mapping[str, Any], data: Mapping[str, Any]) -> jax.Array:
+    """ρ, for each year, season and area (A4.3)."""
+    warmth = data["sst"] - 1
+    response = 1.047 - 0.016 * (warmth**2 if data["sst_response"] == "quadratic" else warmth)
+    step = jnp.where(data["after_step"][:-1], p["r_step"], 1)
+    return p["r"] / 2 * response * step[:, jnp.newaxis, jnp.newaxis]
+
+
+def transport_shares(phi: jax.Array, rates: jax.Array) -> jax.Array:
+    """The share of the krill in a that moves to b, for each season, over areas then boundaries."""
+    outflow = jnp.sum(rates, axis=-1, keepdims=True)
+    return rates / jnp.where(outflow > 0, outflow, 1) * -jnp.expm1(-phi * outflow)
+
+
+def net_transport(biomass: jax.Array, boundaries: jax.Array, moving: jax.Array) -> jax.Array:
+    """Arrivals less departures in each area."""
+    stock = jnp.concatenate([biomass, boundaries])
+    return (stock @ moving - stock * jnp.sum(moving, axis=1))[: len(biomass)]
+
+
+def net_exchange(biomass: jax.Array, attraction: jax.Array, rate: jax.Array) -> jax.Array:
+    """A1.2: a share of all krill is pooled, and settles in proportion to `attraction`, uK."""
+    return rate / 2 * (jnp.sum(biomass) * attraction / jnp.sum(attraction) - biomass)
+
+
+def half_year(biomass: jax.Array, gain: jax.Array, eaten: jax.Array, catch: jax.Array) -> Season:
+    """Apply growth and movement (`gain`), predation and the catch."""
+    wanted = jnp.sum(eaten, axis=0) + catch
+    proposed = biomass + gain - wanted
+    after, floored = floor(proposed, biomass)
+    # What the floor gave back was never taken; predators and the fishery go short alike.
+    missed = jnp.where(floored & (wanted > 0), (after - proposed) / jnp.maximum(wanted, 1e-300), 0)
+    met = jax.lax.stop_gradient(jnp.clip(1 - missed, 0, 1))
+    return Season(after, jnp.sum(eaten * met[jnp.newaxis], axis=1), catch * met, floored)

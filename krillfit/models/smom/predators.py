@@ -1,0 +1,93 @@
+"""SMOM's predators: a delay-difference model, with every population on one axis."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+class Biology(NamedTuple):
+    """What stays the same from year to year, with an entry for each population."""
+
+    initial: jax.Array
+    steepness: jax.Array
+    survival: jax.Array
+    summer_survival: jax.Array
+    winter_survival: jax.Array
+    fecundity: jax.Array  # m: recruits for each adult, at best
+    damping: jax.Array
+    depletion: jax.Array
+
+
+def breeding_success(h: Any, x: Any) -> Any:
+    """A1.10 with α eliminated: 4hx / (1 − h + (5h − 1)x), rearranged to be exactly 1 at x = 1."""
+    return 4 * h * x / (4 * h * x + (1 - h) * (1 - x))
+
+
+def power_of_positive(base: jax.Array, exponent: Any) -> jax.Array:
+    """max(0, base)^exponent, with a finite derivative at and below zero."""
+    positive = base > 0
+    return jnp.where(positive, jnp.where(positive, base, 1) ** exponent, 0)
+
+
+def _given_or(given: jax.Array, default: jax.Array) -> jax.Array:
+    return jnp.where(jnp.isnan(given), default, given)
+
+
+def group_rates(p: Mapping[str, Any], data: Mapping[str, Any]) -> dict[str, jax.Array]:
+    """Survival, and m = q·P·Sjuv·S^(T−1), for each group."""
+    summer, winter = _given_or(p["S_summer"], p["S"]), _given_or(p["S_winter"], p["S"])
+    survival = jnp.sqrt(summer * winter)
+    fecundity = p["q"] * p["P"] * p["Sjuv"] * survival ** (data["first_breeding"] - 1)
+    return {"summer": summer, "winter": winter, "survival": survival, "fecundity": fecundity}
+
+
+def biology(
+    p: Mapping[str, Any], data: Mapping[str, Any], first_food: jax.Array
+) -> tuple[Biology, jax.Array]:
+    """Each population's rates, and its ν. `first_food` is the x of 1970."""
+    group, stock = data["group"], data["stock"]
+    rates = {name: rate[group] for name, rate in group_rates(p, data).items()}
+    age, growth = data["first_breeding"][group], 1 + p["R"][stock]
+    steepness, c = p["h"][group], p["c"]
+    # A1.16: the density dependence under which the population grows at R in 1970.
+    needed = growth**age - rates["survival"] * growth ** (age - 1)
+    nu = needed / (rates["fecundity"] * breeding_success(steepness, first_food) ** c)
+    balanced = 1 - power_of_positive(jnp.minimum(nu, 1), 1 / c)
+    traits = Biology(
+        initial=p["N1970"],
+        steepness=steepness,
+        survival=rates["survival"],
+        summer_survival=rates["summer"],
+        winter_survival=rates["winter"],
+        fecundity=rates["fecundity"],
+        damping=c,
+        depletion=_given_or(p["depletion"][stock], balanced),
+    )
+    return traits, nu
+
+
+def years_to_wait(data: Mapping[str, Any]) -> np.ndarray:
+    """For each row of `young` and each population: 0 in the row that this year's young join."""
+    age = data["first_breeding"][data["group"]]
+    return age[np.newaxis] - 1 - np.arange(age.max())[:, np.newaxis]
+
+
+def young_before_1970(
+    traits: Biology, growth_rate: jax.Array, first_food: jax.Array, data: Mapping[str, Any]
+) -> jax.Array:
+    """N·f^c of the cohorts still to recruit. Row k recruits in k years' time."""
+    breeders = traits.initial * breeding_success(traits.steepness, first_food) ** traits.damping
+    return breeders[jnp.newaxis] * (1 + growth_rate[jnp.newaxis]) ** -years_to_wait(data)
+
+
+def breed(
+    traits: Biology, numbers: jax.Array, young: jax.Array, food: jax.Array, data: Mapping[str, Any]
+) -> tuple[jax.Array, jax.Array]:
+    """This year's recruits, and the cohorts that are left waiting."""
+    born = numbers * breeding_success(traits.steepness, food) ** traits.damping
+    young = jnp.where(years_to_wait(data) == 0, born[jnp.newaxis], young)
+    room = power_of_positive(1 - traits.depletion * numbers / traits.initial, traits.damping)
+    return young[0] * traits.fecundity * room, jnp.roll(young, -1, axis=0)

@@ -1,0 +1,160 @@
+"""Put a fit's settings, tables, model and observations together, checking all of them."""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import pandas as pd
+
+from krillfit.errors import InputError, unknown
+from krillfit.inference.catalogue import Populations, Quantity
+from krillfit.inference.likelihood import Observations
+from krillfit.inference.objective import Objective
+from krillfit.inference.parameters import ParameterSpace
+from krillfit.io import observations
+from krillfit.io.config import FitConfig, ParameterEntry, Value
+from krillfit.io.files import Files
+from krillfit.io.inputs import Inputs, Usage, as_number
+from krillfit.io.model_files import blaming_own_model, build_model
+from krillfit.io.overrides import ParameterEditor
+from krillfit.model import Model
+from krillfit.names import select
+
+
+@dataclass(frozen=True)
+class Changes:
+    """Changes to a fit that come from outside its TOML."""
+
+    set: Mapping[str, Value] = field(default_factory=dict)
+    free: Sequence[str] = ()
+    # Applied last; returns notes for the user.
+    finish: Callable[[ParameterEditor], list[str]] = lambda _: []
+
+
+@dataclass(frozen=True)
+class Problem:
+    """All that defines a fit. `config` holds every change, so it alone can rebuild the problem."""
+
+    name: str
+    config: FitConfig
+    files: Files
+    model: Model
+    space: ParameterSpace
+    settings: Mapping[str, Value]
+    observed: pd.DataFrame
+    arrays: Observations
+    tables_used: tuple[str, ...]
+    notes: tuple[str, ...]
+
+    @functools.cached_property
+    def objective(self) -> Objective:
+        with blaming_own_model(self.config):
+            return Objective(self.model, self.space, self.arrays)
+
+    @functools.cached_property
+    def named_quantities(self) -> list[Quantity]:
+        """The quantities that the TOML lists under [derived]."""
+        catalogue, quantities = self.objective.catalogue, []
+        for name, text in self.config.derived.items():
+            with located(f"[derived] {name}"):
+                if name in (*self.space.names, *catalogue.derived):
+                    raise InputError("the model already uses this name.")
+                found = catalogue.find(text)
+                if len(found) > 1:
+                    raise InputError(f"'{text}' stands for {len(found)} quantities; name one.")
+            quantities.append(dataclasses.replace(found[0], name=name))
+        return quantities
+
+    def quantities(self, text: str) -> list[Quantity]:
+        named = {quantity.name: quantity for quantity in self.named_quantities}
+        found = select(text, {name: name for name in named})
+        return [named[name] for name in found] or self.objective.catalogue.find(text, list(named))
+
+    def changed(self, changes: Changes) -> "Problem":
+        other = assemble(self.name, self.config, self.files, changes)
+        return dataclasses.replace(other, notes=tuple(dict.fromkeys([*self.notes, *other.notes])))
+
+
+@contextlib.contextmanager
+def located(where: str) -> Iterator[None]:
+    """Begin the message of any InputError with where the fault lies."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from None
+
+
+def assemble(
+    name: str, config: FitConfig, files: Files, changes: Changes, origin: str = ""
+) -> Problem:
+    """`origin` is the name of the TOML file, for messages."""
+    given = {k: v for k, v in config.settings.items() if k not in changes.set} | dict(changes.set)
+    usage = Usage()
+    inputs = Inputs(given, config.tables, files, usage)
+    with blaming_own_model(config):
+        model = build_model(config, files, inputs)
+    prefix = f"{origin}, " if origin else ""
+    with located(f"{prefix}[regions]"):
+        model = _with_regions(model, config.regions)
+    populations = Populations(model)
+    sigma = inputs.setting("sigma", 0.0, least=0, most=5)
+    replicates = inputs.setting("replicates", "separate", choices=["separate", "pooled"])
+    observed, notes = observations.read_observations(config.observations, files, populations, sigma)
+    for table in config.tables.keys() - usage.tables.keys() - set(model._optional_tables):
+        valid = [*usage.tables, *model._optional_tables]
+        raise InputError(f"{prefix}[tables]: " + unknown("table", table, valid))
+
+    declared = [*model.parameters, *observations.error_parameters(observed)]
+    editor = ParameterEditor(declared, usage.settings)
+
+    def fix(values: Mapping[str, Value]) -> list[str]:
+        """Whatever the model did not ask for as a setting must be a parameter."""
+        fixed = []
+        for pattern, value in values.items():
+            if pattern not in usage.spellings:
+                fixed += editor.find(pattern)
+                editor.edit(pattern, ParameterEntry(value=as_number(pattern, value)))
+        return fixed
+
+    with located(f"{prefix}[settings]"):
+        fix(config.settings)
+    with located(f"{prefix}[parameters]"):
+        for pattern, entry in config.parameters.items():
+            editor.edit(pattern, entry)
+        if config.parameters:
+            ParameterSpace(editor.parameters)  # to find its faults while their file is known
+    editor.protected.update(fix(changes.set))
+    for pattern in changes.free:
+        editor.edit(pattern, ParameterEntry(free=True))
+    notes += changes.finish(editor)
+
+    space = ParameterSpace(editor.parameters)
+    settings = {name: value for name, value in usage.settings.items() if name in usage.chosen}
+    return Problem(
+        name=name,
+        config=config.but(settings=settings, parameters=editor.differences()),
+        files=files,
+        model=model,
+        space=space,
+        settings=usage.settings,
+        observed=observed,
+        arrays=observations.as_arrays(
+            observed, populations, space.parameters, pooled=replicates == "pooled"
+        ),
+        tables_used=tuple(usage.tables),
+        notes=(*(note for table in usage.tables.values() for note in table.notes), *notes),
+    )
+
+
+def _with_regions(model: Model, regions: Mapping[str, Sequence[str | int]]) -> Model:
+    populations = Populations(model)
+    areas = {area for _, area in populations.pairs}
+    added = {}
+    for name, members in regions.items():
+        if name in areas or name == "all":
+            raise InputError(f"'{name}' is already the name of an area.")
+        places = [populations.place(str(member)) for member in members]
+        added[name] = [area for place in places for area in model.regions.get(place, [place])]
+    return dataclasses.replace(model, regions={**model.regions, **added})

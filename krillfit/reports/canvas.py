@@ -1,0 +1,154 @@
+"""The look that all figures share: small multiples, as wide as the text of an A4 page."""
+
+import base64
+import contextlib
+import io
+import math
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import matplotlib as mpl
+import matplotlib.style
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
+
+Item = TypeVar("Item")
+
+# Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
+COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#8C7B00", "#555555")
+MODEL, OBSERVED, INK, FAINT = COLOURS[0], COLOURS[5], "#222222", "#999999"
+
+_WIDTH = 7.2  # inches
+_DOTS_AN_INCH = 170
+_MOST_PANELS = 24
+_STYLE = {
+    "font.size": 7.5,
+    "axes.titlesize": 8,
+    "axes.titlepad": 3,
+    "axes.titley": 1.0,  # a fixed place saves measuring every label
+    "axes.linewidth": 0.6,
+    "axes.edgecolor": "#555555",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "xtick.labelsize": 6.8,
+    "ytick.labelsize": 6.8,
+    "xtick.major.size": 2.5,
+    "ytick.major.size": 2.5,
+    "xtick.major.pad": 2,
+    "ytick.major.pad": 2,
+    "lines.linewidth": 1.3,
+    "legend.frameon": False,
+    "text.parse_math": False,  # a dollar sign in a user's label is only a dollar sign
+    "text.hinting": "no_hinting",
+}
+
+
+@dataclass(frozen=True)
+class Picture:
+    title: str
+    caption: str
+    png: str  # base64
+
+
+@contextlib.contextmanager
+def house_style() -> Iterator[None]:
+    with mpl.style.context(["default", _STYLE]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        yield
+
+
+def pages(items: Sequence[Item]) -> list[Sequence[Item]]:
+    """Split panels among figures that each fit on a page."""
+    return [items[i : i + _MOST_PANELS] for i in range(0, len(items), _MOST_PANELS)]
+
+
+class Panels:
+    """A grid of axes with one pair of labels and one legend.
+
+    Margins are fixed, since measuring the labels would take longer than drawing them.
+    """
+
+    def __init__(
+        self,
+        titles: Sequence[str],
+        x_label: str,
+        y_label: str,
+        *,
+        left: float = 0.62,
+        height: float = 0,
+    ) -> None:
+        count = len(titles)
+        columns = count if count <= 4 else 3 if count in (5, 6, 9) else 4
+        rows = math.ceil(count / columns)
+        panel_height = height or {1: 2.6, 2: 2.1, 3: 1.6}.get(columns, 1.35 if rows == 1 else 1.05)
+        gap, top, bottom = 0.42, 0.55, 0.45
+        total = rows * panel_height + (rows - 1) * gap + top + bottom
+        self.figure = Figure(figsize=(_WIDTH, total), dpi=_DOTS_AN_INCH)
+        FigureCanvasAgg(self.figure)
+        panel_width = (_WIDTH - left - 0.15 - (columns - 1) * gap) / columns
+        self.axes: list[Axes] = []
+        for i, title in enumerate(titles):
+            row, column = divmod(i, columns)
+            x, y = (
+                left + column * (panel_width + gap),
+                total - top - panel_height - row * (panel_height + gap),
+            )
+            axes = self.figure.add_axes(
+                (x / _WIDTH, y / total, panel_width / _WIDTH, panel_height / total)
+            )
+            most = int(panel_width * 19)
+            axes.set_title(title if len(title) <= most else title[: most - 1] + "…", loc="left")
+            for axis, length in ((axes.xaxis, panel_width), (axes.yaxis, panel_height * 1.3)):
+                axis.set_major_locator(
+                    MaxNLocator(max(3, round(length * 1.4)), steps=[1, 2, 5, 10])
+                )
+                axis.set_label_coords(0, 0)
+            self.axes.append(axes)
+        self.figure.text(
+            (left + _WIDTH) / 2 / _WIDTH, 0.07 / total, x_label, ha="center", va="bottom"
+        )
+        middle = (bottom + total - top) / 2 / total
+        self.figure.text(0.05 / _WIDTH, middle, y_label, rotation=90, ha="left", va="center")
+
+    def picture(self, title: str, caption: str) -> Picture:
+        entries: dict[str, Artist] = {}
+        for axes in self.axes:
+            handles, labels = axes.get_legend_handles_labels()
+            entries |= {label[:30]: handle for handle, label in zip(handles, labels, strict=True)}
+        if entries:
+            shown = list(entries)[:12]
+            self.figure.legend(
+                [entries[label] for label in shown], shown, loc="upper right", ncols=min(len(shown), 6),
+                borderaxespad=0.1, handlelength=1.6, columnspacing=1.3, labelspacing=0.2,
+            )  # fmt: skip
+        image = io.BytesIO()
+        self.figure.canvas.print_png(image, pil_kwargs={"compress_level": 3})  # type: ignore[attr-defined]
+        return Picture(title, caption, base64.b64encode(image.getvalue()).decode())
+
+
+def compact(value: float, _position: Any = None) -> str:
+    """1.5M for 1,500,000, so that no axis needs an exponent in its corner."""
+    for size, suffix in ((1e12, "T"), (1e9, "G"), (1e6, "M"), (1e3, "k")):
+        if size <= abs(value) < 1e15:
+            return f"{value / size:.5g}{suffix}"
+    return f"{value:.5g}".replace("-", "−")
+
+
+def use_compact_labels(axis: Axis) -> None:
+    axis.set_major_formatter(FuncFormatter(compact))
+    axis.set_minor_locator(NullLocator())
+
+
+def use_year_labels(axis: Axis) -> None:
+    axis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    axis.set_major_formatter(FuncFormatter(lambda year, _: f"{year:.0f}"))
+
+
+def colour(index: int) -> str:
+    return COLOURS[index % len(COLOURS)]

@@ -1,0 +1,152 @@
+"""Figures of the fit itself: profiles, residuals, intervals, and a model's own charts."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.ticker import FixedLocator, NullFormatter
+
+from krillfit.inference.region import cutoff
+from krillfit.reports import canvas
+from krillfit.reports.canvas import FAINT, INK, MODEL, OBSERVED, Panels, Picture, colour
+
+
+def _value_axis(axes: Axes, values: pd.Series, *, is_log: bool) -> None:
+    low, high = values.min(), values.max()
+    if is_log and low > 0 and high > 4 * low:
+        axes.set_xscale("log")
+        decades = range(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1)
+        for multiples in ((1, 2, 5), (1, 3), (1,)):
+            ticks = [m * 10.0**d for d in decades for m in multiples if low <= m * 10.0**d <= high]
+            if len(ticks) <= 4:
+                break
+        axes.xaxis.set_major_locator(FixedLocator(ticks, nbins=3 if len(ticks) > 4 else None))
+        axes.xaxis.set_minor_formatter(NullFormatter())
+    canvas.use_compact_labels(axes.xaxis)
+
+
+def profile_figures(
+    curves: pd.DataFrame, limits: pd.DataFrame, linear: set[str]
+) -> Iterator[Picture]:
+    """`linear` names the parameters that are estimated on a linear scale."""
+    by_name = dict(iter(curves.groupby("name", sort=False)))
+    components = [column for column in curves if column.startswith("delta[")]
+    for page in canvas.pages([row for row in limits.itertuples() if row.name in by_name]):
+        panels = Panels([row.name for row in page], "Value", "Rise in −lnL")
+        for axes, row in zip(panels.axes, page, strict=True):
+            curve, rise = by_name[row.name], cutoff(row.level)
+            x = curve.value.to_numpy()
+            axes.plot(x, curve.delta_nll.to_numpy(), color=INK, lw=2.2, label="Total")
+            lowest = 0.0
+            for i, column in enumerate(components):
+                part = curve[column].to_numpy()
+                if len(components) > 1 and np.abs(part).max() > 0.01 * rise:
+                    axes.plot(x, part, color=colour(i), lw=1, label=column[len("delta[") : -1])
+                    lowest = min(lowest, part.min())
+            axes.axhline(rise, color=FAINT, lw=0.7, ls="--", label="Cut-off")
+            closed = [
+                v
+                for v, s in ((row.lower, row.lower_status), (row.upper, row.upper_status))
+                if s == "closed"
+            ]
+            axes.plot(closed, [rise] * len(closed), "o", ms=3, mfc="white", mec=INK, mew=0.7)
+            axes.set_ylim(max(lowest, -2 * rise) - 0.08 * rise, 1.7 * rise)
+            _value_axis(axes, curve.value, is_log=row.name not in linear)
+        yield panels.picture(
+            "Likelihood profiles",
+            "The least −lnL at each value, with all other parameters estimated again inside their "
+            "bounds. Circles are the limits; a curve that ends under the cut-off has met a bound. "
+            "Coloured lines are each data component's part of the rise, where it has one.",
+        )
+
+
+def residual_figures(residuals: pd.DataFrame) -> Iterator[Picture]:
+    usable = residuals[np.isfinite(residuals.residual)]
+    if usable.empty:
+        return
+    reach = max(2.5, 1.1 * usable.residual.abs().max())
+    years = (usable.year + usable.end_year.fillna(usable.year)).astype(float) / 2
+    margin = max(1, 0.05 * (years.max() - years.min()))
+    for page in canvas.pages(list(usable.groupby("series", sort=False))):
+        panels = Panels([str(name) for name, _ in page], "Year", "Standardised residual")
+        for axes, (_, rows) in zip(panels.axes, page, strict=True):
+            axes.axhspan(-1.96, 1.96, color="#f0f0f0", lw=0)
+            axes.axhline(0, color=FAINT, lw=0.7)
+            axes.plot(
+                years[rows.index].to_numpy(),
+                rows.residual.to_numpy(),
+                "o",
+                ms=3.5,
+                color=OBSERVED,
+                alpha=0.6,
+                mew=0,
+            )
+            axes.set(xlim=(years.min() - margin, years.max() + margin), ylim=(-reach, reach))
+            canvas.use_year_labels(axes.xaxis)
+        yield panels.picture(
+            "Residuals by data component",
+            "ln(observed/predicted) over its standard deviation, so a point above zero is an "
+            "observation above the model. 95% should lie in the grey band. Points can coincide.",
+        )
+
+
+def interval_figures(
+    table: pd.DataFrame,
+    by: str,
+    linear: set[str],
+    title: str,
+    caption: str,
+    faded: Sequence[object] = (),
+) -> Iterator[Picture]:
+    """A panel for each parameter, with a row for each value of the column `by`."""
+    rows = list(dict.fromkeys(table[by]))
+    for page in canvas.pages(list(table.groupby("name", sort=False))):
+        height = min(max(0.11 * len(rows), 0.6), 1.6)
+        panels = Panels([str(name) for name, _ in page], "Value", by.capitalize(), height=height)
+        for axes, (name, estimates) in zip(panels.axes, page, strict=True):
+            for is_faded, part in estimates.groupby(estimates[by].isin(faded)):
+                y = np.array([rows.index(row) for row in part[by]]) + 1
+                shade = FAINT if is_faded else MODEL
+                axes.hlines(y, part.lower, part.upper, color=shade, lw=1.1)
+                axes.plot(part.estimate.to_numpy(), y, "o", ms=2.8, color=shade)
+            axes.set_ylim(len(rows) + 0.7, 0.3)
+            canvas.use_year_labels(axes.yaxis)
+            _value_axis(
+                axes, estimates[["estimate", "lower", "upper"]].stack(), is_log=name not in linear
+            )
+        yield panels.picture(title, caption)
+
+
+def chart_figures(
+    captions: Sequence[Mapping[str, Any]], numbers: pd.DataFrame
+) -> Iterator[Picture]:
+    for chart in captions:
+        rows = numbers[numbers.chart == chart["title"]]
+        labels = list(dict.fromkeys(rows.label))
+        for page in canvas.pages(list(rows.groupby("panel", sort=False))):
+            panels = Panels([str(name) for name, _ in page], chart["x_label"], chart["y_label"])
+            for axes, (_, panel) in zip(panels.axes, page, strict=True):
+                _draw_chart(axes, panel, labels, stacked=chart["stacked"])
+                if chart["x_label"] == "Year":
+                    canvas.use_year_labels(axes.xaxis)
+            yield panels.picture(chart["title"], chart["caption"])
+
+
+def _draw_chart(axes: Axes, panel: pd.DataFrame, labels: list[str], *, stacked: bool) -> None:
+    base: Any = 0
+    for label, curve in panel.groupby("label", sort=False):
+        x, y, shade = curve.x.to_numpy(), curve.y.to_numpy(), colour(labels.index(label))
+        if stacked:
+            axes.fill_between(x, base, base + y, color=shade, lw=0, alpha=0.85, label=label)
+            base = base + y
+        else:
+            axes.plot(x, y, color=shade, label=label if panel.label.nunique() > 1 else None)
+            axes.fill_between(
+                x, curve.lower.to_numpy(), curve.upper.to_numpy(), color=shade, alpha=0.2, lw=0
+            )
+    axes.margins(x=0)
+    axes.set_ylim(bottom=min(0, panel.y.min()))
+    canvas.use_compact_labels(axes.yaxis)

@@ -1,0 +1,250 @@
+"""report.html: one self-contained page, drawn from a result's tables and nothing else."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import jinja2
+import numpy as np
+import pandas as pd
+
+from krillfit.inference.region import cutoff
+from krillfit.reports import fit_figures, sheets
+from krillfit.reports.canvas import Picture, house_style
+from krillfit.reports.sheets import Sheet, percent, sheet
+from krillfit.reports.trajectory_figures import trajectory_figures
+from krillfit.result import Result
+from krillfit.wording import number
+
+_STATUSES = ("published", "reconstructed", "assumed", "not stated")
+_MOST_ROWS = 500  # of a table on the page; its CSV file has them all
+_MOST_MEMBERS_DRAWN = 50
+_NOTABLE_CORRELATION = 0.5
+
+
+@dataclass(frozen=True)
+class Folded:
+    """A table that the reader opens when wanted."""
+
+    summary: str
+    sheet: Sheet
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    blocks: Sequence[str | Sheet | Folded | Picture]
+
+
+def render(result: Result) -> str:
+    sections = _reference_set if result.record["kind"] == "reference-set" else _single_run
+    with house_style():
+        drawn = [section for section in (*sections(result), _inputs(result)) if section.blocks]
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("krillfit.reports"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["kind"] = lambda block: type(block).__name__
+    template = environment.get_template("report.html")
+    return template.render(
+        result=result, record=result.record, sections=drawn, most_rows=_MOST_ROWS
+    )
+
+
+def _linear(parameters: pd.DataFrame) -> set[str]:
+    return set(parameters.name[parameters.scale == "linear"])
+
+
+def _single_run(result: Result) -> Iterator[Section]:
+    record, tables = result.record, result.tables
+    level = record.get("level", 0.95)
+    if "estimates" in tables:
+        yield _estimates(result)
+    if "alternatives" in tables:
+        yield _alternatives(result)
+    runs = pd.concat([tables["trajectories"], tables["totals"]])
+    method = "profile" if record.get("profile") else "delta-method"
+    figures = trajectory_figures(
+        runs,
+        tables["residuals"],
+        record["units"],
+        line="Model",
+        band=f"{percent(level)} {method} band",
+    )
+    yield Section("Trajectories", list(figures))
+    yield Section("Model", list(fit_figures.chart_figures(record["charts"], tables["charts"])))
+    if "profiles" in tables:
+        limits = tables["profile_limits"]
+        curves = fit_figures.profile_figures(
+            tables["profiles"], limits, _linear(tables["parameters"])
+        )
+        added = limits[~limits.name.isin(tables["estimates"].name) | (limits.level != level)]
+        yield Section(
+            "Profiles", [*([sheets.limits_sheet(added, None)] if len(added) else []), *curves]
+        )
+    if len(tables["residuals"]):
+        yield _residuals(result)
+
+
+def _estimates(result: Result) -> Section:
+    tables, level = result.tables, result.record["level"]
+    text = "SE is from the Hessian, and takes any estimate that is on a bound as known."
+    if tables["estimates"].lower.notna().any():
+        text = (
+            f"Limits are where the profile of −lnL rises by {cutoff(level):.4f}. An open side meets "
+            "a bound first. For an estimate on a bound the level is nominal, as the chi-square "
+            f"approximation does not hold there. {text}"
+        )
+    blocks: list[str | Sheet | Folded] = [sheets.limits_sheet(tables["estimates"], level), text]
+    if len(tables["derived"]):
+        blocks.append(Folded("Derived quantities", sheets.limits_sheet(tables["derived"], level)))
+    pairs = tables["correlations"]
+    strong = pairs[pairs.correlation.abs() > _NOTABLE_CORRELATION].sort_values(
+        "correlation", key=np.abs, ascending=False
+    )
+    if len(strong):
+        columns = {"name": "Parameter", "other": "Parameter", "correlation": "Correlation"}
+        blocks.append(
+            Folded(f"Correlations beyond ±{_NOTABLE_CORRELATION}", sheet(strong, columns, 3))
+        )
+    blocks.append(
+        Folded("Where each start ended", sheet(tables["starts"], {"start": "Start", "nll": "−lnL"}))
+    )
+    return Section("Estimates", blocks)
+
+
+def _alternatives(result: Result) -> Section:
+    own = result.estimates.assign(
+        alternative="This fit", nll=result.nll, converged=result.converged
+    )
+    table = pd.concat([own, result.tables["alternatives"]], ignore_index=True)
+    cells = table.assign(
+        text=[
+            f"{number(row.estimate, 3)} ({number(row.lower, 3)}–{number(row.upper, 3)})"
+            for row in table.itertuples()
+        ]
+    )
+    columns = dict(iter(cells.groupby("alternative", sort=False)))
+    texts = [dict(zip(column.name, column.text, strict=True)) for column in columns.values()]
+    nlls = [
+        f"{c.nll.iloc[0]:.4f}" + ("" if c.converged.all() else " (not converged)")
+        for c in columns.values()
+    ]
+    rows = [
+        ["−lnL", *nlls],
+        *([name, *(text.get(name, "") for text in texts)] for name in own.name),
+    ]
+    return Section(
+        "Other assumptions",
+        [
+            f"The same fit with one assumption changed: estimates, with {percent(result.record['level'])} "
+            "profile limits. Values of −lnL compare only between fits that count replicates alike.",
+            Sheet(["Name", *map(str, columns)], rows, [False] + [True] * len(columns)),
+        ],
+    )
+
+
+def _residuals(result: Result) -> Section:
+    residuals = result.residuals
+    components = (
+        residuals.assign(square=residuals.residual**2)
+        .groupby("series", sort=False)
+        .agg(rows=("nll", "size"), nll=("nll", "sum"), square=("square", "mean"))
+        .reset_index()
+    )
+    summary = {
+        "series": "Component",
+        "rows": "Observations",
+        "nll": "−lnL",
+        "rms": "RMS standardised residual",
+    }
+    columns = ["group", "area", "year", "end_year", "kind", "value", "predicted", "residual"]
+    return Section(
+        "Residuals",
+        [
+            *fit_figures.residual_figures(residuals),
+            sheet(components.assign(rms=np.sqrt(components.square)), summary, 3),
+            Folded(
+                "Each observation",
+                sheet(residuals, {c: c.replace("_", " ").capitalize() for c in columns}),
+            ),
+        ],
+    )
+
+
+def _reference_set(result: Result) -> Iterator[Section]:
+    tables, members = result.tables, result.tables["members"]
+    troubled = members[members.warnings != ""]
+    yield Section(
+        "Members",
+        [
+            sheets.members_sheet(result),
+            "Weights are equal unless the fit's TOML gives others; they do not follow the "
+            "likelihood. A member that failed, did not converge or cannot sustain a population has none.",
+            Folded(
+                "Each member's warnings",
+                sheet(troubled, {"member": "Member", "warnings": "Warnings"}),
+            ),
+        ],
+    )
+    weighted = members.member[members.weight > 0]
+    if "envelope" in tables:
+        runs = pd.concat([tables["member_trajectories"], tables["member_totals"]])
+        figures = trajectory_figures(
+            tables["envelope"],
+            tables["observations"],
+            result.record["units"],
+            line="Weighted mean",
+            band="Envelope",
+            members=runs[runs.member.isin(weighted)]
+            if len(weighted) <= _MOST_MEMBERS_DRAWN
+            else None,
+        )
+        text = (
+            "The envelope is the range of the best fits of the members that carry weight. It shows "
+            "what the assumptions do, and leaves out each member's own estimation error."
+        )
+        yield Section("Trajectories", [text, *figures])
+    if "member_estimates" in tables:
+        limits = (
+            f", with {percent(result.record['level'])} profile limits" * result.record["profile"]
+        )
+        estimates = tables["member_estimates"]
+        figures = fit_figures.interval_figures(
+            estimates,
+            "member",
+            _linear(tables["member_parameters"]),
+            "Estimates by member",
+            f"Each member's estimates{limits}. Grey members carry no weight.",
+            faded=members.member[members.weight == 0].tolist(),
+        )
+        yield Section("Estimates", list(figures))
+
+
+def _inputs(result: Result) -> Section:
+    record = result.record
+    blocks: list[str | Sheet | Folded] = []
+    if record["inputs"]:
+        inputs = pd.DataFrame(record["inputs"]).sort_values(
+            "status", key=lambda s: s.map(_STATUSES.index), kind="stable"
+        )
+        columns = {"status": "Status", "file": "File", "source": "Source", "caveat": "Caveat"}
+        blocks.append(sheet(inputs, columns))
+    if "parameters" in result.tables:
+        table = result.tables["parameters"]
+        unused = table.name.str.startswith("extra_sigma[") & (table.value == 0)
+        table = table[~unused]
+        for source, lead in (("assumed", "Assumed values"), ("user", "Values set by the user")):
+            rows = table[(table.source == source) & table.value.notna()]
+            if len(rows):
+                values = ", ".join(
+                    f"{row.name} = {number(row.value, 6)}" for row in rows.itertuples()
+                )
+                blocks.append(f"{lead}: {values}.")
+        blocks.append(
+            Folded("All parameters, with their bounds and sources", sheets.parameters_sheet(table))
+        )
+    settings = ", ".join(f"{name} = {value}" for name, value in record["settings"].items())
+    return Section("Inputs and their caveats", [*blocks, f"Settings: {settings}."])

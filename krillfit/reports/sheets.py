@@ -1,0 +1,75 @@
+"""Tables as text, ready for the terminal or the page."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import pandas as pd
+
+from krillfit.result import Result
+from krillfit.wording import number
+
+
+@dataclass(frozen=True)
+class Sheet:
+    headings: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    numeric: Sequence[bool]  # for each column, whether to align it right
+
+
+def sheet(table: pd.DataFrame, columns: dict[str, str], digits: int = 4) -> Sheet:
+    """The given columns under the given headings, leaving out any that is empty."""
+
+    def text(column: str, cell: object) -> str:
+        if isinstance(cell, float):
+            return f"{cell:.4f}" if column == "nll" and cell == cell else number(cell, digits)
+        return "" if pd.isna(cell) else str(cell)
+
+    texts = {c: [text(c, cell) for cell in table[c].tolist()] for c in columns if c in table}
+    texts = {column: cells for column, cells in texts.items() if any(cells)}
+    return Sheet(
+        [columns[column] for column in texts],
+        list(zip(*texts.values(), strict=True)),
+        [pd.api.types.is_numeric_dtype(table[column]) for column in texts],
+    )
+
+
+def percent(level: float) -> str:
+    return f"{100 * level:g}%"
+
+
+def limits_sheet(table: pd.DataFrame, level: float | None) -> Sheet:
+    """`level` is None where each row has its own."""
+    prefix = "" if level is None else f"{percent(level)} "
+    columns = {"name": "Name", "estimate": "Estimate", "se": "SE"}
+    columns |= {"lower": f"{prefix}lower", "upper": f"{prefix}upper", "level": "Level"}
+    return sheet(table, columns | {"note": "Note"})
+
+
+def members_sheet(result: Result, most_estimates: int = 3) -> Sheet:
+    members = result.tables["members"]
+    estimated = result.tables.get("member_estimates", pd.DataFrame({"name": []})).name.unique()
+    columns = {"member": "Member"} | {factor: factor for factor in result.record["factors"]}
+    columns |= {"nll": "−lnL", "weight": "Weight"}
+    columns |= {name: name for name in estimated[:most_estimates]}
+    flags = members.flag.mask(
+        members.flag == "unsustainable", members.unsustainable + " unsustainable"
+    )
+    flags = flags.mask((flags == "") & (members.collapsed != ""), "collapse")
+    return sheet(members.assign(flag=flags), columns | {"flag": "Flag"}, digits=3)
+
+
+def parameters_sheet(table: pd.DataFrame) -> Sheet:
+    is_free = table.role == "estimated"
+    shown = table.assign(
+        role=table.role.mask(table.role == "tied", "tied to " + table.tied_to.fillna("")),
+        value=[
+            "derived" if pd.isna(v) else number(v, 6) if isinstance(v, float) else str(v)
+            for v in table.value
+        ],
+        lower_bound=table.lower_bound.where(is_free),
+        upper_bound=table.upper_bound.where(is_free),
+        scale=table.scale.where(is_free),
+    )
+    columns = {"name": "Name", "value": "Value", "role": "Role"}
+    columns |= {"lower_bound": "Lower bound", "upper_bound": "Upper bound", "scale": "Scale"}
+    return sheet(shown, columns | {"unit": "Unit", "source": "Source"})

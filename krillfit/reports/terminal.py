@@ -1,0 +1,107 @@
+"""Results and progress in the terminal."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+
+import pandas as pd
+from rich import box, progress
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from krillfit.inference.estimate import Progress
+from krillfit.names import split
+from krillfit.reports import sheets
+from krillfit.result import Result
+
+
+def _console() -> Console:
+    # Markup is off, or h[seals] would be read as a style.
+    console = Console(markup=False, highlight=False, emoji=False)
+    if not console.is_terminal:
+        console.width = 200
+    return console
+
+
+@contextlib.contextmanager
+def progress_bars() -> Iterator[Progress]:
+    console = Console(stderr=True)
+    columns = (
+        "{task.description}",
+        progress.BarColumn(),
+        progress.MofNCompleteColumn(),
+        progress.TimeElapsedColumn(),
+    )
+    with progress.Progress(
+        *columns, console=console, transient=True, disable=not console.is_terminal
+    ) as bars:
+        compiling = bars.add_task("Compiling the model", total=None)
+
+        def start(task: str, steps: int) -> Callable[[], None]:
+            bars.update(compiling, visible=False)
+            return functools.partial(bars.advance, bars.add_task(task, total=steps))
+
+        yield start
+
+
+def _printable(text: str) -> str:
+    """Users' text must not be able to send commands to the terminal."""
+    return "".join(character if character.isprintable() else " " for character in text)
+
+
+def _print_sheet(console: Console, sheet: sheets.Sheet) -> None:
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    for heading, numeric in zip(sheet.headings, sheet.numeric, strict=True):
+        table.add_column(
+            _printable(heading), justify="right" if numeric else "left", overflow="fold"
+        )
+    for row in sheet.rows:
+        table.add_row(*map(_printable, row))
+    if sheet.rows:
+        console.print(table)
+
+
+def show_result(result: Result, folder: Path, table: str = "") -> None:
+    console, record = _console(), result.record
+    console.print(_printable(record["title"]), style="bold")
+    if table == "profile_limits":
+        limits = result.tables[table]
+        _print_sheet(
+            console, sheets.limits_sheet(limits[limits.name.isin(record["last_profiled"])], None)
+        )
+    elif record["kind"] == "reference-set":
+        _print_sheet(console, sheets.members_sheet(result))
+    elif record["kind"] == "fit":
+        _print_sheet(console, sheets.limits_sheet(result.estimates, record["level"]))
+    console.print(result.headline, style="bold green" if result.converged else "bold red")
+    if by_group := record.get("nll_by_group"):
+        parts = ", ".join(f"{group} {nll:.4f}" for group, nll in by_group.items())
+        console.print(_printable(f"−lnL by group: {parts}"), soft_wrap=True)
+    for warning in result.warnings:
+        line = Text.assemble(("Warning: ", "yellow"), _printable(warning))
+        console.print(line, soft_wrap=not console.is_terminal)
+    console.print(f"Report: {folder / 'report.html'}", soft_wrap=True)
+
+
+def show_parameters(table: pd.DataFrame) -> None:
+    _print_sheet(_console(), sheets.parameters_sheet(table))
+
+
+def show_fits(fits: pd.DataFrame, parameters: Sequence[pd.DataFrame]) -> None:
+    def summary(table: pd.DataFrame) -> str:
+        families: dict[str, list[str]] = {}
+        for name in table.name[table.role == "estimated"]:
+            families.setdefault(split(name)[0], []).append(name)
+        return ", ".join(
+            ", ".join(names) if len(names) <= 3 else f"{family} × {len(names)}"
+            for family, names in families.items()
+        )
+
+    console = _console()
+    listed = fits.assign(estimates=[summary(table) for table in parameters])
+    _print_sheet(
+        console, sheets.sheet(listed, {"name": "Fit", "title": "Title", "estimates": "Estimates"})
+    )
+    console.print("`krillfit list FIT` shows all of a fit's parameters and settings.")

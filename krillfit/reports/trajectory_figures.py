@@ -1,0 +1,143 @@
+"""Populations through time, against their observations."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from krillfit.reports import canvas
+from krillfit.reports.canvas import FAINT, INK, MODEL, OBSERVED, Panels, Picture
+
+_KEY = " k, M and G are thousands, millions and thousand millions."
+Place = tuple[str, str]
+
+
+def trajectory_figures(
+    runs: pd.DataFrame,
+    observed: pd.DataFrame,
+    units: Mapping[str, str],
+    *,
+    line: str,
+    band: str,
+    members: pd.DataFrame | None = None,
+) -> Iterator[Picture]:
+    """An overview of the groups' totals, then a figure for each group with a panel an area.
+
+    `line` and `band` name the columns `value`, and `lower` to `upper`. `members` are drawn behind.
+    """
+    series = dict(iter(runs.groupby(["group", "area"], sort=False)))
+    points = dict(iter(observed.groupby(["group", "area"], sort=False)))
+    others = {} if members is None else dict(iter(members.groupby(["group", "area"], sort=False)))
+
+    def figure(places: list[Place], titles: list[str], y_label: str, title: str) -> Picture:
+        panels = Panels(titles, "Year", y_label)
+        for axes, place in zip(panels.axes, places, strict=True):
+            _draw_run(axes, series[place], others.get(place), line, band)
+            if place in points:
+                _draw_observations(axes, points[place], series[place])
+            if series[place].value.min() >= 0:
+                axes.set_ylim(bottom=0)
+        return panels.picture(
+            title, _caption([series[p] for p in places], [points[p] for p in places if p in points])
+        )
+
+    groups: dict[str, list[Place]] = {}
+    for place in series:
+        groups.setdefault(place[0], []).append(place)
+    totals = [(g, "all") if (g, "all") in places else places[0] for g, places in groups.items()]
+    for page in canvas.pages(totals):
+        titles = [f"{g} ({units[g]})" if g in units else g for g, _ in page]
+        yield figure(list(page), titles, "Total over all areas", "All areas together")
+    for group, places in groups.items():
+        for page in canvas.pages([place for place in places if place not in totals]):
+            label = f"{group} ({units[group]})" if group in units else group
+            yield figure(
+                list(page),
+                [area for _, area in page],
+                label,
+                f"{group[:1].upper()}{group[1:]} by area",
+            )
+
+
+def _caption(runs: list[pd.DataFrame], points: list[pd.DataFrame]) -> str:
+    text = "Each panel has its own vertical scale."
+    if any("lower" in run and run.lower.isna().any() for run in runs):
+        text += (
+            " No band is drawn where a trajectory depends on an estimate that is on a bound or "
+            "not identified; a fit with profiles gives one."
+        )
+    kinds = {kind for table in points for kind in table.kind}
+    if kinds - {"trend"}:
+        text += (
+            " Thin whiskers are one standard deviation of the error that the likelihood assumes."
+        )
+    if "index" in kinds:
+        text += " An index is scaled to the model."
+    if "trend" in kinds:
+        text += " A trend is drawn with its observed slope, at the model's level."
+    return text + _KEY * any(run.value.max() >= 1000 for run in runs)
+
+
+def _draw_run(
+    axes: Axes, run: pd.DataFrame, members: pd.DataFrame | None, line: str, band: str
+) -> None:
+    years = run.year.to_numpy()
+    if "lower" in run and (run.upper > run.lower).any():
+        # A band far above the trajectory would flatten it; such a band runs off the top.
+        upper = run.upper.to_numpy()
+        axes.fill_between(
+            years,
+            run.lower.to_numpy(),
+            np.minimum(upper, 1e3 * run.value.abs().max()),
+            color=MODEL,
+            alpha=0.2,
+            lw=0,
+            label=band,
+        )
+    if members is not None:
+        paths = members.pivot(index="year", columns="member", values="value")
+        lines = axes.plot(paths.index.to_numpy(), paths.to_numpy(), color=MODEL, lw=0.4, alpha=0.5)
+        lines[0].set_label("Members")
+    axes.plot(
+        years, run.value.to_numpy(), color=MODEL, label=line, marker="o" if len(years) == 1 else ""
+    )
+    canvas.use_year_labels(axes.xaxis)
+    canvas.use_compact_labels(axes.yaxis)
+
+
+def _draw_observations(axes: Axes, points: pd.DataFrame, run: pd.DataFrame) -> None:
+    model = run.set_index("year").value
+    for row in points[points.kind == "trend"].itertuples():
+        years = np.arange(row.year, row.end_year + 1)
+        level = np.sqrt(abs(model[row.year] * model[row.end_year]))
+        path = level * (1 + row.value) ** (years - years.mean())
+        axes.plot(years, path, color=OBSERVED, ls=(0, (2, 1)), label="Observed trend")
+
+    for kind, marker, label in (("abundance", "o", "Observed"), ("index", "D", "Index")):
+        rows = points[points.kind == kind]
+        if rows.empty:
+            continue
+        scale = np.ones(len(rows))
+        if kind == "index":
+            with np.errstate(all="ignore"):
+                offsets = np.log(model[rows.year].to_numpy() / rows.get("predicted", rows.value))
+            scale = np.exp(offsets.groupby(rows.series).transform("mean")).to_numpy()
+        years, values = rows.year.to_numpy(), rows.value.to_numpy() * scale
+        spread = np.exp(rows.get("total_sigma", rows.sigma).to_numpy())
+        _whiskers(axes, years, values / spread, values * spread, color=FAINT, lw=0.6)
+        if (rows.low.notna() & rows.high.notna()).any():
+            low, high = rows.low.to_numpy() * scale, rows.high.to_numpy() * scale
+            _whiskers(
+                axes, years, low, high, color=OBSERVED, lw=2.6, alpha=0.75, label="Plausible range"
+            )
+        size = 3 if len(rows) < 15 else 1.8
+        axes.plot(years, values, marker, ms=size, mfc="white", mec=INK, mew=0.7, label=label)
+
+
+def _whiskers(
+    axes: Axes, x: np.ndarray, low: np.ndarray, high: np.ndarray, **style: object
+) -> None:
+    """Upright lines, as one broken line, which is far quicker to draw than a collection."""
+    y = np.column_stack([low, high, np.full(len(x), np.nan)]).ravel()
+    axes.plot(np.repeat(x, 3), y, solid_capstyle="butt", **style)  # type: ignore[arg-type]

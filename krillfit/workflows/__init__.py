@@ -1,0 +1,1 @@
+"""The jobs behind the commands: each takes a problem and returns a result."""

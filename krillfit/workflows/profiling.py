@@ -1,0 +1,103 @@
+"""Add whole profile curves to a stored fit."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+
+import pandas as pd
+
+from krillfit.errors import InputError
+from krillfit.inference.catalogue import Quantity
+from krillfit.inference.estimate import Plan, Progress, estimate
+from krillfit.inference.objective import Point
+from krillfit.problem import Problem
+from krillfit.result import Result
+from krillfit.workflows import fitting, tabulate
+from krillfit.workflows.options import Options
+
+
+def stored_point(problem: Problem, result: Result) -> Point:
+    """The fit that `result` records, checked against today's model."""
+    kind = result.record["kind"]
+    if kind != "fit" or math.isnan(result.nll):
+        held = f"a {kind}" if kind != "fit" else "a fit that failed"
+        raise InputError(
+            f"these results hold {held}, and this needs a fit. Run `krillfit fit` first."
+        )
+    point = problem.objective(problem.space.vector(result.record["values"]))
+    if not math.isclose(point.nll, result.nll, rel_tol=1e-6, abs_tol=1e-6):
+        raise InputError(
+            f"the stored estimates now give −lnL {point.nll:.6f}, not {result.nll:.6f}, so the "
+            "model has changed since. Fit again, from inputs/fit.toml in the results folder."
+        )
+    return point
+
+
+def profile(
+    problem: Problem,
+    result: Result,
+    names: Sequence[str],
+    level: float,
+    points: int,
+    progress: Progress,
+) -> Result:
+    best = stored_point(problem, result)
+    wanted = [quantity for name in names for quantity in _profilable(problem, name)]
+    quantities = list(
+        dict.fromkeys(wanted or [*fitting.free_quantities(problem), *problem.named_quantities])
+    )
+    if not problem.space.free:
+        raise InputError("this fit estimates nothing, so there is nothing to profile.")
+    # The parameters' own limits map out the region, and so guard a derived quantity's.
+    limits = list(dict.fromkeys([*fitting.free_quantities(problem), *quantities]))
+    found = estimate(
+        problem.objective, [best], Plan(level, limits, (), quantities, points), progress
+    )
+
+    warnings = result.warnings
+    if found.refitted_from is not None:
+        options = Options(
+            **{field.name: result.record[field.name] for field in dataclasses.fields(Options)}
+        )
+        result = fitting.refit(problem, found.best, options, progress)
+        warnings = [*result.warnings, fitting.lower_minimum_note(found.refitted_from)]
+    shortfalls = dataclasses.replace(
+        found.verdict,
+        failure="",
+        on_kink=False,
+        on_bound={},
+        no_data=(),
+        entangled=(),
+        starts=0,
+        uninformed=found.verdict.uninformed if level == result.record["level"] else (),
+    )
+    warnings += [warning for warning in shortfalls.warnings() if warning not in warnings]
+
+    tables = dict(result.tables)
+    added = {
+        "profiles": tabulate.curve_table(problem, quantities, found),
+        "profile_limits": tabulate.limits_table(problem, quantities, found).assign(level=level),
+    }
+    for name, table in added.items():
+        earlier = tables.get(name, table)
+        tables[name] = pd.concat(
+            [earlier[~earlier.name.isin(table.name)], table], ignore_index=True
+        )
+    if level == result.record["level"] and not result.record["profile"]:
+        tables["estimates"] = tabulate.limits_table(
+            problem, fitting.free_quantities(problem), found
+        )
+    record = {**result.record, "warnings": warnings, "last_profiled": [q.name for q in quantities]}
+    return dataclasses.replace(result, record=record, tables=tables)
+
+
+def _profilable(problem: Problem, name: str) -> list[Quantity]:
+    found = problem.quantities(name)
+    movable = [
+        q for q in found if q.name not in problem.space.names or problem.objective.free_parameter(q)
+    ]
+    if not movable:
+        raise InputError(
+            f"{name} is fixed in this fit. To profile it, fit again with --free '{name}'."
+        )
+    return movable

@@ -1,0 +1,113 @@
+"""The record of what made a result, and the way back from that record to the problem."""
+
+import importlib.metadata
+import json
+import math
+import platform
+from collections.abc import Mapping
+from pathlib import Path, PurePath
+from typing import Any
+
+import pandas as pd
+
+from krillfit import __version__
+from krillfit.errors import InputError
+from krillfit.io import shipped
+from krillfit.io.config import parse_config
+from krillfit.io.files import Files
+from krillfit.io.text import decode, read_bytes
+from krillfit.problem import Changes, Problem, assemble
+from krillfit.result import FORMAT_VERSION, Result
+
+CONFIG_FILE = "fit.toml"
+
+
+def bundle(problem: Problem) -> tuple[dict[str, bytes], dict[str, str]]:
+    """Every input under a name of its own, with a TOML that uses them; and those names by path."""
+    contents = {CONFIG_FILE: b""}
+    names: dict[str, str] = {}
+
+    def store(path: str) -> str:
+        if path not in names:
+            # A series may be named after its file, so a clash moves the file and keeps its name.
+            name = PurePath(path).name
+            is_taken = name.casefold() in map(str.casefold, contents)
+            names[path] = f"{len(contents)}/{name}" if is_taken else name
+            contents[names[path]] = problem.files.read(path)
+        return names[path]
+
+    contents[CONFIG_FILE] = problem.config.with_paths(store).to_toml().encode()
+    return contents, names
+
+
+def make_result(
+    problem: Problem, kind: str, facts: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]
+) -> Result:
+    inputs, names = bundle(problem)
+    record = {
+        "format_version": FORMAT_VERSION,
+        "kind": kind,
+        "name": problem.name,
+        "title": problem.config.title or problem.name,
+        **facts,
+        "settings": dict(problem.settings),
+        "units": dict(problem.model.units),
+        "inputs": _provenance(problem, names),
+        "input_hashes": {name: shipped.digest(content) for name, content in inputs.items()},
+        "versions": {
+            "krillfit": __version__,
+            "python": platform.python_version(),
+            **{
+                name: importlib.metadata.version(name)
+                for name in ("jax", "jaxopt", "numpy", "scipy")
+            },
+        },
+    }
+    record = plain(record)
+    identity = [record.get(key) for key in ("kind", "input_hashes", "values", "seed", "level")]
+    fit_id = "fit-" + shipped.digest(json.dumps(identity).encode())[:12]
+    return Result({"fit_id": fit_id, **record}, dict(tables), inputs)
+
+
+def plain(value: Any) -> Any:
+    """`value` as strict JSON has it: lists, built-in numbers, and null for NaN and infinity."""
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    value = value.item() if hasattr(value, "item") else value
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _provenance(problem: Problem, names: Mapping[str, str]) -> list[dict[str, str]]:
+    sources = [(name, problem.config.tables[name]) for name in problem.tables_used]
+    sources += [("observations", source) for source in problem.config.observations]
+    entries = []
+    for role, source in sources:
+        known = shipped.provenance().get(shipped.digest(problem.files.read(source.file)), {})
+        stated = source.model_dump(include={"status", "source"}, exclude_none=True)
+        blank = {"status": "not stated", "source": "Supplied by the user.", "caveat": ""}
+        entries.append({"role": role, "file": names[source.file]} | blank | known | stated)
+    return entries
+
+
+def reopen(result: Result, model: Path | None) -> Problem:
+    """The problem behind a result. The stored copy of a user's model is never run unasked."""
+    config = parse_config(decode(result.inputs[CONFIG_FILE], CONFIG_FILE), CONFIG_FILE)
+    files = Files(result.inputs, sealed=True)
+    if config.has_own_model:
+        if model is None:
+            raise InputError(
+                f"these results come from a model of your own, {config.model}. krillfit runs no "
+                "code from a results folder, so name the file with --model."
+            )
+        if read_bytes(model).splitlines() != files.read(config.model).splitlines():
+            raise InputError(
+                f"{model} is not the model that made these results. "
+                f"That one is kept with them, as inputs/{config.model}."
+            )
+        files.hold(str(model), files.read(config.model))
+        config = config.but(model=str(model))
+    elif model is not None:
+        raise InputError(f"these results come from the shipped model {config.model}; drop --model.")
+    return assemble(result.record["name"], config, files, Changes())

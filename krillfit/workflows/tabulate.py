@@ -1,0 +1,227 @@
+"""Estimates and model runs as tidy tables."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from krillfit.inference.catalogue import ALL_AREAS, Quantity
+from krillfit.inference.estimate import Estimate
+from krillfit.inference.likelihood import Comparison, from_log_scale
+from krillfit.inference.objective import Point
+from krillfit.inference.quantities import Reader
+from krillfit.inference.region import Interval, cutoff
+from krillfit.model import Chart, Floats
+from krillfit.names import split
+from krillfit.problem import Problem
+
+
+def _read(quantities: Sequence[Quantity], found: Estimate) -> tuple[Floats, Floats]:
+    """Values and standard errors."""
+    reader = Reader(quantities, len(found.best.quantities))
+    values = reader.values(found.best)
+    if found.curvature is None:
+        return values, np.full(len(values), np.nan)
+    errors = found.curvature.standard_errors(reader.gradients(found.best))
+    return values, np.where(np.isfinite(values), errors, np.nan)
+
+
+def limits_table(problem: Problem, quantities: Sequence[Quantity], found: Estimate) -> pd.DataFrame:
+    """Estimates with their errors and profile limits, of parameters or of derived quantities."""
+    values, errors = _read(quantities, found)
+    exact = problem.space.values(found.best.x)
+    units = {**problem.model.units, **{p.name: p.unit for p in problem.space.parameters}}
+    rows = []
+    for quantity, value, error in zip(quantities, values, errors, strict=True):
+        name, parameter = quantity.name, problem.objective.free_parameter(quantity)
+        interval = found.intervals.get(name)
+        lower, upper = interval[:2] if interval else (math.nan, math.nan)
+        if parameter and interval:  # exp(log(bound)) may be a rounding error off the bound
+            lower = parameter.lower if interval.lower_status == "open" else lower
+            upper = parameter.upper if interval.upper_status == "open" else upper
+        rows.append(
+            {
+                "name": name,
+                "estimate": exact.get(name, value),
+                "se": error,
+                "lower": lower,
+                "upper": upper,
+                "lower_status": interval.lower_status if interval else "",
+                "upper_status": interval.upper_status if interval else "",
+                "on_bound": found.verdict.on_bound.get(name, ""),
+                "note": _note(name, interval, found),
+                "unit": units.get(
+                    name, "" if quantity.denominator else units.get(split(name)[0], "")
+                ),
+            }
+        )
+    columns = ["name", "estimate", "se", *Interval._fields, "on_bound", "note", "unit"]
+    return pd.DataFrame(rows, columns=columns)
+
+
+def _note(name: str, interval: Interval | None, found: Estimate) -> str:
+    verdict, notes = found.verdict, []
+    if name in verdict.on_bound:
+        notes.append(
+            f"on {verdict.on_bound[name]} bound" + ("; nominal interval" if interval else "")
+        )
+    if name in verdict.no_data:
+        notes.append("no data")
+    if any(name in members for members in verdict.entangled):
+        notes.append("not separable")
+    if interval and interval.lower != interval.upper:
+        for status in ("open", "stopped"):
+            sides = [
+                side
+                for side, own in zip(("below", "above"), interval[2:], strict=True)
+                if own == status
+            ]
+            if sides:
+                notes.append(f"{status} {' and '.join(sides)}")
+    return "; ".join(notes)
+
+
+def parameter_table(problem: Problem, x: Floats) -> pd.DataFrame:
+    values = problem.space.values(x)
+    return pd.DataFrame(
+        [
+            {
+                "name": p.name,
+                "value": values[p.name],
+                "role": "tied" if p.tie else "estimated" if p.free else "fixed",
+                "tied_to": p.tie or "",
+                "lower_bound": float(p.lower),
+                "upper_bound": float(p.upper),
+                "scale": p.scale,
+                "unit": p.unit,
+                "source": "" if p.free or p.tie else p.source,
+            }
+            for p in problem.space.parameters
+        ],
+        columns=[
+            "name",
+            "value",
+            "role",
+            "tied_to",
+            "lower_bound",
+            "upper_bound",
+            "scale",
+            "unit",
+            "source",
+        ],
+    )
+
+
+def series_of(problem: Problem) -> dict[tuple[str, str], list[Quantity]]:
+    """Each population through the years; then each group's total, and each observed region's."""
+    populations = problem.objective.catalogue.populations
+    totals = [(group, ALL_AREAS) for group, areas in populations.areas.items() if len(areas) > 1]
+    observed = zip(problem.observed.group, problem.observed.area, strict=True)
+    return {
+        (group, place): [
+            Quantity(f"{group}[{place},{year}]", populations.cells(group, place, year))
+            for year in populations.years
+        ]
+        for group, place in dict.fromkeys([*populations.pairs, *totals, *observed])
+    }
+
+
+def trajectory_tables(problem: Problem, found: Estimate, level: float) -> dict[str, pd.DataFrame]:
+    series, populations = series_of(problem), problem.objective.catalogue.populations
+    values, errors = _read([quantity for band in series.values() for quantity in band], found)
+    if found.bands is not None:
+        limits, method = found.bands, "profile"
+    else:
+        limits, method = _delta_limits(values, errors, level), "delta"
+    table = pd.DataFrame(
+        [(*place, year) for place in series for year in populations.years],
+        columns=["group", "area", "year"],
+    ).assign(
+        value=values,
+        se=errors,
+        lower=limits[:, 0],
+        upper=limits[:, 1],
+        method=np.where(np.isnan(limits[:, 0]), "", method),
+    )
+    if found.curvature is None:
+        table = table[["group", "area", "year", "value"]]
+    return {
+        "trajectories": table[: populations.size],
+        "totals": table[populations.size :].reset_index(drop=True),
+    }
+
+
+def _delta_limits(values: Floats, errors: Floats, level: float) -> Floats:
+    """Symmetric on the log scale for a positive value."""
+    margin = np.outer(errors, [-1, 1]) * math.sqrt(2 * cutoff(level))
+    centre = values[:, np.newaxis]
+    with np.errstate(all="ignore"):
+        return np.where(centre > 0, centre * np.exp(margin / centre), centre + margin)
+
+
+def residual_table(problem: Problem, point: Point, comparison: Comparison) -> pd.DataFrame:
+    expected = np.asarray(comparison.expected)
+    table = problem.observed.drop(columns="extra_sigma")
+    with np.errstate(all="ignore"):
+        return table.assign(
+            file=[file.replace("\\", "/").rpartition("/")[2] for file in table.file],
+            total_sigma=comparison.sigma,
+            weight=problem.arrays.weight,
+            predicted=from_log_scale(expected, (table.kind == "trend").to_numpy()),
+            log_residual=problem.arrays.logged - expected,
+            residual=comparison.residual,
+            nll=problem.objective.row_nll(point),
+        )
+
+
+def correlation_table(problem: Problem, found: Estimate) -> pd.DataFrame:
+    names = np.array(problem.space.free_names, object)
+    first, second = np.triu_indices(len(names), 1)
+    values = found.curvature.correlations[first, second] if found.curvature else np.nan
+    return pd.DataFrame({"name": names[first], "other": names[second], "correlation": values})
+
+
+def curve_table(problem: Problem, quantities: Sequence[Quantity], found: Estimate) -> pd.DataFrame:
+    """Each profile, with a column for the rise in each data component's −lnL."""
+    codes, components = pd.factorize(problem.observed.series)
+
+    def split_nll(point: Point) -> Floats:
+        return np.bincount(codes, problem.objective.row_nll(point), len(components))
+
+    best, rows = found.best, []
+    for quantity in quantities:
+        reader = Reader([quantity], len(best.quantities))
+        values = {
+            float(reader.values(p)[0]): p for p in reversed(found.curves.get(quantity.name, []))
+        }
+        rows += [
+            (quantity.name, value, p.nll, p.nll - best.nll, *(split_nll(p) - split_nll(best)))
+            for value, p in sorted(values.items(), key=lambda item: item[0])
+        ]
+    columns = ["name", "value", "nll", "delta_nll", *(f"delta[{name}]" for name in components)]
+    return pd.DataFrame(rows, columns=columns)
+
+
+def chart_table(charts: Sequence[Chart]) -> tuple[list[Mapping[str, object]], pd.DataFrame]:
+    """The captions of a model's own figures, and their numbers."""
+    captions: list[Mapping[str, object]] = [
+        {key: value for key, value in vars(chart).items() if key != "curves"} for chart in charts
+    ]
+    columns = ["chart", "panel", "label", "x", "y", "lower", "upper"]
+    frames = [
+        pd.DataFrame(
+            dict(
+                zip(
+                    columns,
+                    (chart.title, c.panel, c.label, c.x, c.y, *(c.band or (np.nan, np.nan))),
+                    strict=True,
+                )
+            )
+        )
+        for chart in charts
+        for c in chart.curves
+    ]
+    return captions, pd.concat(frames, ignore_index=True) if frames else pd.DataFrame(
+        columns=columns
+    )
