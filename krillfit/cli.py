@@ -86,8 +86,8 @@ def _fit(
 ) -> None:
     """Fit a model, find profile limits, and write a report."""
     shared = _shared(fit, out, changes, free, observations, add_observations)
-    search = {"profile": profile, "level": level, "starts": starts, "seed": seed, "progress": True}
-    _finish(krillfit.fit(fit, params=params, row=row, **shared, **search), shared["out"])
+    shared |= {"profile": profile, "level": level, "starts": starts, "seed": seed, "progress": True}
+    _finish(krillfit.fit(fit, params=params, row=row, **shared), shared["out"])
 
 
 @app.command("simulate")
@@ -144,8 +144,8 @@ def _reference_set(
 ) -> None:
     """Fit every member of a set of alternative assumptions."""
     shared = _shared(fit, out, changes, free, observations, add_observations)
-    search = {"profile": profile, "level": level, "starts": starts, "seed": seed, "progress": True}
-    _finish(krillfit.reference_set(fit, **shared, **search), shared["out"])
+    shared |= {"profile": profile, "level": level, "starts": starts, "seed": seed, "progress": True}
+    _finish(krillfit.reference_set(fit, **shared), shared["out"])
 
 
 @app.command("list")

@@ -45,11 +45,12 @@ class Curvature:
         off_bound = np.abs(gradients * self.width)[:, self.on_bound].sum(axis=1)
         sound = finite & (np.maximum(along_ridge, off_bound) <= 1e-3 * errors)
         is_trusted = not (self.is_saddle or self.has_kink)
-        return np.where(sound & (is_trusted | (errors == 0)), errors, np.nan)
+        return np.where(sound & (is_trusted | ~gradients.any(axis=1)), errors, np.nan)
 
     @property
     def correlations(self) -> Floats:
         errors = self.standard_errors(np.eye(len(self.width)))
+        errors[errors == 0] = np.nan
         return self.spread @ self.spread.T / np.outer(errors, errors)
 
     def entangled(self) -> list[list[int]]:

@@ -43,7 +43,7 @@ def descend(
             damping *= 1 if use_correction else 10
             use_correction = False
             continue
-        promised = -(gradient @ step + step @ hessian @ step / 2)
+        promised = -float(gradient @ step + step @ hessian @ step / 2)
         if promised < tolerance or damping > _MOST_DAMPING:
             break
         # Land on a bound exactly, not a rounding error away.
@@ -52,10 +52,8 @@ def descend(
         )
         gained = here.nll - trial.nll
         if math.isfinite(gained):
-            plain = -(gradient @ step + step @ gauss_newton @ step / 2)
-            use_correction = abs(plain - step @ correction @ step / 2 - gained) < abs(
-                plain - gained
-            )
+            miss = gained + float(gradient @ step + step @ gauss_newton @ step / 2)
+            use_correction = abs(miss + float(step @ correction @ step) / 2) < abs(miss)
         if gained > 0:
             correction = _secant_update(correction, step, here, trial)
             damping *= max(0.1, 1 - (2 * min(gained / promised, 1) - 1) ** 3)

@@ -59,7 +59,9 @@ def compare(
     totals = jax.ops.segment_sum(trajectories[observed.cells], observed.owners, 2 * rows)
     first, last = jnp.log(totals).reshape(2, rows)
     is_trend = observed.span > 0
-    expected = jnp.where(is_trend, (last - first) / jnp.where(is_trend, observed.span, 1), first)
+    expected: jax.Array = jnp.where(
+        is_trend, (last - first) / jnp.where(is_trend, observed.span, 1), first
+    )
 
     sigma = jnp.asarray(observed.sigma)
     if extra_sigma is not None:
@@ -71,7 +73,7 @@ def compare(
     offset = jax.ops.segment_sum(precision * (observed.logged - expected), observed.series, rows)
     expected += observed.is_index * (offset / jnp.where(total > 0, total, 1))[observed.series]
 
-    residual = (observed.logged - expected) / sigma
+    residual = (jnp.asarray(observed.logged) - expected) / sigma
     terms = [residual]
     if extra_sigma is not None:
         # ln(σ_total/σ) is never negative, so it too can be written as half a square.

@@ -15,6 +15,7 @@ SAME_MINIMUM = 1e-3
 _TOLERANCE = 1e-13
 _QUASI_NEWTON_STEPS = 30
 _DRAWS_FOR_A_START = 200
+_HOPS_FOR_EACH_FAILURE = 5
 
 
 def minimise(objective: Objective, start: Floats) -> Point:
@@ -36,6 +37,25 @@ def polish(objective: Objective, point: Point) -> Point:
     """The minimum nearest to `point`."""
     space = objective.space
     return descend(objective, point, space.lower, space.upper, tolerance=_TOLERANCE)
+
+
+def hop(objective: Objective, best: Point, patience: int, generator: np.random.Generator) -> Point:
+    """Redraw some parameters and descend again, until `patience` tries in a row find no better.
+
+    Unlike a fresh start, this keeps what is already right in the other parameters.
+    """
+    space, failures = objective.space, 0
+    for _ in range(_HOPS_FOR_EACH_FAILURE * patience):
+        if failures == patience or not SAME_MINIMUM < best.nll < math.inf:
+            break
+        redrawn = generator.random(len(best.x)) < generator.uniform(0.1, 0.6)
+        x = np.where(redrawn, generator.uniform(space.lower, space.upper), best.x)
+        trial = polish(objective, objective(x))
+        if trial.nll < best.nll - SAME_MINIMUM:
+            best, failures = trial, 0
+        else:
+            failures += 1
+    return best
 
 
 def starting_points(objective: Objective, count: int, seed: int) -> list[Floats]:

@@ -75,9 +75,8 @@ class Profile:
         return error if error > 1e-9 * abs(value) else abs(value) or 1.0
 
     def _standard_error(self, point: Point, gradient: Floats) -> float:
-        return math.sqrt(
-            max(gradient @ solve_positive(metric(point, self._space.width), gradient), 0)
-        )
+        variance = float(gradient @ solve_positive(metric(point, self._space.width), gradient))
+        return math.sqrt(max(variance, 0))
 
     def _read(self, point: Point) -> tuple[float, Floats]:
         value, gradient = read_one(self._quantity, point)

@@ -5,6 +5,7 @@ search gives the next a head start, and a valley that one search finds cannot be
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from statistics import NormalDist
@@ -30,7 +31,7 @@ _LONGEST_GAP = 8  # years between the limits of a band that are always solved fo
 
 
 def cutoff(level: float) -> float:
-    """The rise in −lnL at a profile limit: half the chi-square quantile, on one degree of freedom."""
+    """The rise in −lnL at a limit: half the chi-square quantile, on one degree of freedom."""
     return NormalDist().inv_cdf((1 + level) / 2) ** 2 / 2
 
 
@@ -101,7 +102,7 @@ class Region:
             self._share(point, k, i)
 
     def _share(self, point: Point, k: int, i: int) -> None:
-        """A point that is the limit of one quantity is also that of any with a parallel gradient."""
+        """The limit of one quantity is also that of any other with a parallel gradient there."""
         factor = linalg.cholesky(metric(point, self._objective.space.width), lower=True)
         gradients = np.nan_to_num(self._reader.gradients(point), posinf=0, neginf=0)
         whitened = gradients @ linalg.solve_triangular(factor, np.eye(len(factor)), lower=True).T
@@ -140,7 +141,7 @@ class Region:
         for k in (0, 1):
             for knot in reversed(knots):
                 self._settle(k, indices[knot], BAND)
-            gaps = list(zip(knots, knots[1:], strict=False))
+            gaps = list(itertools.pairwise(knots))
             while gaps:
                 before, after = gaps.pop()
                 middle = (before + after) // 2

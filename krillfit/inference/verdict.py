@@ -49,12 +49,13 @@ class Verdict:
             )
         if self.no_data:
             yield (
-                f"No data: near this fit, no observation responds to {listing(self.no_data, most=30)}, "
-                "so the value shown is arbitrary. Fix it with --set, or add observations."
+                "No data: near this fit, no observation responds to "
+                f"{listing(self.no_data, most=30)}, so the value shown is arbitrary. Fix it with "
+                "--set, or add observations."
             )
-        for names in self.entangled:
+        for members in self.entangled:
             yield (
-                f"Cannot be told apart: {listing(names, most=30)} trade off against each other. "
+                f"Cannot be told apart: {listing(members, most=30)} trade off against each other. "
                 "Fix or tie one of them, or add observations that separate them."
             )
         if self.uninformed:
@@ -65,14 +66,15 @@ class Verdict:
             )
         if self.stopped_profiles:
             yield (
-                f"Profile stopped short of the cut-off: {listing(self.stopped_profiles)}. The model "
-                "could not be followed any further, so the true interval may be wider. Look at the "
-                "curve with `krillfit profile`."
+                f"Profile stopped short of the cut-off: {listing(self.stopped_profiles)}. The "
+                "model could not be followed any further, so the true interval may be wider. "
+                "Look at the curve with `krillfit profile`."
             )
         if self.on_kink:
             yield (
                 "The fit lies on a kink of the likelihood, where a min or max in the model "
-                "switches. There is no Hessian there, so no standard errors; use the profile limits."
+                "switches. There is no Hessian there, so no standard errors; use the profile "
+                "limits."
             )
         if self.starts_at_best < self.starts:
             yield self._disagreement()

@@ -44,7 +44,7 @@ def _readings(text: str) -> dict[str, float]:
 
 def decimal_marks(cells: Iterable[Cell]) -> set[str]:
     """The decimal marks that these cells prove to be in use: `1,5` proves one, `1,234` none."""
-    marks = set()
+    marks: set[str] = set()
     for cell in set(cells):
         if isinstance(cell, str) and len(readings := _readings(cell)) == 1:
             marks |= readings.keys()

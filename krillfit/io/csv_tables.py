@@ -2,19 +2,22 @@
 
 import io
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import pandas as pd
 from pandas.api import types
 
 # A spreadsheet runs a cell that starts with one of these. A leading apostrophe makes it text.
 _FORMULA = re.compile(r"^(?=\s*[=+\-@']|[\t\r])")
-_DTYPES = {
-    "text": str,
-    "number": float,
-    "integer": "int64",
-    "optional integer": "Int64",
-    "flag": bool,
+# Python's own float is exact to the last digit, which the parser of older pandas is not.
+_PARSERS: dict[str, Callable[[pd.Series], pd.Series]] = {
+    "text": lambda texts: texts.str.removeprefix("'"),
+    "number": lambda texts: pd.Series([float(text or "nan") for text in texts], dtype=float),
+    "integer": lambda texts: texts.astype("int64"),
+    "optional integer": lambda texts: pd.Series(
+        [int(t) if t else None for t in texts], dtype="Int64"
+    ),
+    "flag": lambda texts: texts == "True",
 }
 
 
@@ -42,16 +45,7 @@ def to_csv(table: pd.DataFrame) -> bytes:
 
 
 def from_csv(content: bytes, columns: Mapping[str, str]) -> pd.DataFrame:
-    table = pd.read_csv(
-        io.BytesIO(content),
-        header=0,
-        names=list(columns),
-        dtype={name: _DTYPES[kind] for name, kind in columns.items()},
-        keep_default_na=False,
-        na_values={name: [""] for name, kind in columns.items() if kind != "text"},
-        float_precision="round_trip",
+    texts = pd.read_csv(
+        io.BytesIO(content), header=0, names=list(columns), dtype=str, na_filter=False
     )
-    for name, kind in columns.items():
-        if kind == "text":
-            table[name] = table[name].str.removeprefix("'")
-    return table
+    return pd.DataFrame({name: _PARSERS[kind](texts[name]) for name, kind in columns.items()})

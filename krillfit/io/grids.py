@@ -19,6 +19,7 @@ Row = tuple[int, list[Cell]]  # its number as a spreadsheet shows it, and its ce
 
 _DELIMITERS = ",;\t| "
 _HEADER_SEARCH_ROWS = 100
+_END = "\uffff"  # not a character, so no text holds it
 
 
 @dataclass(frozen=True)
@@ -91,14 +92,16 @@ def _splits(content: bytes, label: str) -> Iterator[tuple[str, Iterator[Row]]]:
     text = decode(content, label)
 
     def rows(delimiter: str) -> Iterator[tuple[int, list[str]]]:
-        lines = io.StringIO(text, newline=None)
+        lines = io.StringIO(text + "\n" + _END, newline=None)
         source = (line.strip() for line in lines) if delimiter == " " else lines
         reader = csv.reader(source, delimiter=delimiter, skipinitialspace=True)
         try:
             for number, cells in enumerate(reader, start=1):
                 # A quote that is never closed would swallow the rows below it unseen.
-                if cells and cells[-1].endswith("\n") and lines.tell() == len(lines.getvalue()):
-                    raise csv.Error("a quotation mark is never closed")
+                if cells == [_END]:
+                    return
+                if cells and cells[-1].endswith(_END):
+                    raise csv.Error(f"a quotation mark in row {number} is never closed")
                 yield number, cells
         except csv.Error as error:
             raise InputError(f"{label} cannot be read as a table: {error}.") from None

@@ -107,7 +107,7 @@ class Inputs:
         if known[-1] - known[0] >= limits.YEARS:
             raise InputError(f"{table.label} spans more than the limit of {limits.YEARS} years.")
         span = np.arange(known[0], known[-1] + 1)
-        values = np.array([given.get(year, np.full(len(labels), np.nan)) for year in span])
+        values = np.array([given.get(year, np.full(len(labels), np.nan)) for year in span.tolist()])
         gaps = np.isnan(values) & np.isin(span, years)[:, np.newaxis]
         if gaps.any():
             where = f"in {year_spans(span[gaps.any(axis=1)])}"

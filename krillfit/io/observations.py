@@ -59,9 +59,7 @@ def read_observations(
     frame = pd.DataFrame(rows, columns=list(COLUMNS)).astype(COLUMNS)
     for series, members in frame[frame.kind == "index"].groupby("series"):
         if len(members) == 1:
-            notes.append(
-                f"The index '{series}' has one value, which sets its scale and nothing else."
-            )
+            notes.append(f"The index '{series}' has one value, which only sets its scale.")
     return frame, notes
 
 
@@ -219,7 +217,7 @@ def _merge_repeats(
         table.require_unique(
             keys,
             "group, area, year and series",
-            'Remove one, or give repeats = "keep", "mean" or "sum" for this file in the fit\'s TOML.',
+            'Remove one, or give this file repeats = "keep", "mean" or "sum" in the TOML.',
         )
     if source.repeats in ("refuse", "keep"):
         return rows

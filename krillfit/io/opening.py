@@ -5,6 +5,7 @@ import os
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import TypeAlias
 
 import pandas as pd
 
@@ -16,7 +17,7 @@ from krillfit.io.text import read_bytes
 from krillfit.problem import Changes, Problem, assemble
 
 Location = str | os.PathLike[str]
-Data = Location | pd.DataFrame
+Data: TypeAlias = Location | pd.DataFrame
 
 
 def locate(fit: Location) -> Path:

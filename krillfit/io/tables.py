@@ -4,7 +4,7 @@ import functools
 import math
 import re
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import SupportsIndex, TypeVar
 
 import numpy as np
 
@@ -119,7 +119,7 @@ class Table:
         self.rows = [row for row, keep in zip(self.rows, wanted, strict=True) if keep]
         self._cells = [row for row, keep in zip(self._cells, wanted, strict=True) if keep]
 
-    def error(self, index: int, problem: str) -> InputError:
+    def error(self, index: SupportsIndex, problem: str) -> InputError:
         """The error to raise about the row at `index`, counted from 0."""
         return InputError(f"{self.label}, row {self.rows[index]}: {problem}")
 

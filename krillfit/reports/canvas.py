@@ -44,6 +44,11 @@ _STYLE = {
     "ytick.major.pad": 2,
     "lines.linewidth": 1.3,
     "legend.frameon": False,
+    "legend.loc": "upper right",
+    "legend.borderaxespad": 0.1,
+    "legend.handlelength": 1.6,
+    "legend.columnspacing": 1.3,
+    "legend.labelspacing": 0.2,
     "text.parse_math": False,  # a dollar sign in a user's label is only a dollar sign
     "text.hinting": "no_hinting",
 }
@@ -87,7 +92,7 @@ class Panels:
         columns = count if count <= 4 else 3 if count in (5, 6, 9) else 4
         rows = math.ceil(count / columns)
         panel_height = height or {1: 2.6, 2: 2.1, 3: 1.6}.get(columns, 1.35 if rows == 1 else 1.05)
-        gap, top, bottom = 0.42, 0.55, 0.45
+        gap, top, bottom = 0.46, 0.55, 0.45
         total = rows * panel_height + (rows - 1) * gap + top + bottom
         self.figure = Figure(figsize=(_WIDTH, total), dpi=_DOTS_AN_INCH)
         FigureCanvasAgg(self.figure)
@@ -104,9 +109,12 @@ class Panels:
             )
             most = int(panel_width * 19)
             axes.set_title(title if len(title) <= most else title[: most - 1] + "…", loc="left")
-            for axis, length in ((axes.xaxis, panel_width), (axes.yaxis, panel_height * 1.3)):
+            for axis, length, least in (
+                (axes.xaxis, panel_width, 3),
+                (axes.yaxis, panel_height * 1.5, 4),
+            ):
                 axis.set_major_locator(
-                    MaxNLocator(max(3, round(length * 1.4)), steps=[1, 2, 5, 10])
+                    MaxNLocator(max(least, round(length * 1.8)), steps=[1, 2, 5, 10])
                 )
                 axis.set_label_coords(0, 0)
             self.axes.append(axes)
@@ -123,10 +131,7 @@ class Panels:
             entries |= {label[:30]: handle for handle, label in zip(handles, labels, strict=True)}
         if entries:
             shown = list(entries)[:12]
-            self.figure.legend(
-                [entries[label] for label in shown], shown, loc="upper right", ncols=min(len(shown), 6),
-                borderaxespad=0.1, handlelength=1.6, columnspacing=1.3, labelspacing=0.2,
-            )  # fmt: skip
+            self.figure.legend([entries[label] for label in shown], shown, ncols=min(len(shown), 6))
         image = io.BytesIO()
         self.figure.canvas.print_png(image, pil_kwargs={"compress_level": 3})  # type: ignore[attr-defined]
         return Picture(title, caption, base64.b64encode(image.getvalue()).decode())
@@ -134,7 +139,7 @@ class Panels:
 
 def compact(value: float, _position: Any = None) -> str:
     """1.5M for 1,500,000, so that no axis needs an exponent in its corner."""
-    for size, suffix in ((1e12, "T"), (1e9, "G"), (1e6, "M"), (1e3, "k")):
+    for size, suffix in ((1e12, "tn"), (1e9, "bn"), (1e6, "M"), (1e3, "k")):
         if size <= abs(value) < 1e15:
             return f"{value / size:.5g}{suffix}"
     return f"{value:.5g}".replace("-", "−")

@@ -39,14 +39,15 @@ def profile_figures(
         for axes, row in zip(panels.axes, page, strict=True):
             curve, rise = by_name[row.name], cutoff(row.level)
             x = curve.value.to_numpy()
-            axes.plot(x, curve.delta_nll.to_numpy(), color=INK, lw=2.2, label="Total")
+            axes.axhline(rise, color=FAINT, lw=0.7, ls="--", label="Cut-off")
+            total = {"color": "#c8c8c8", "lw": 3.2} if len(components) > 1 else {"color": MODEL}
+            axes.plot(x, curve.delta_nll.to_numpy(), label="Total", **total)
             lowest = 0.0
             for i, column in enumerate(components):
                 part = curve[column].to_numpy()
                 if len(components) > 1 and np.abs(part).max() > 0.01 * rise:
-                    axes.plot(x, part, color=colour(i), lw=1, label=column[len("delta[") : -1])
+                    axes.plot(x, part, color=colour(i), lw=1.1, label=column[len("delta[") : -1])
                     lowest = min(lowest, part.min())
-            axes.axhline(rise, color=FAINT, lw=0.7, ls="--", label="Cut-off")
             closed = [
                 v
                 for v, s in ((row.lower, row.lower_status), (row.upper, row.upper_status))

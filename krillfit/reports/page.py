@@ -74,7 +74,9 @@ def _single_run(result: Result) -> Iterator[Section]:
         band=f"{percent(level)} {method} band",
     )
     yield Section("Trajectories", list(figures))
-    yield Section("Model", list(fit_figures.chart_figures(record["charts"], tables["charts"])))
+    yield Section(
+        "Inside the model", list(fit_figures.chart_figures(record["charts"], tables["charts"]))
+    )
     if "profiles" in tables:
         limits = tables["profile_limits"]
         curves = fit_figures.profile_figures(
@@ -93,9 +95,9 @@ def _estimates(result: Result) -> Section:
     text = "SE is from the Hessian, and takes any estimate that is on a bound as known."
     if tables["estimates"].lower.notna().any():
         text = (
-            f"Limits are where the profile of −lnL rises by {cutoff(level):.4f}. An open side meets "
-            "a bound first. For an estimate on a bound the level is nominal, as the chi-square "
-            f"approximation does not hold there. {text}"
+            f"Limits are where the profile of −lnL rises by {cutoff(level):.4f}. An open side "
+            "meets a bound first. For an estimate on a bound the level is nominal, as the "
+            f"chi-square approximation does not hold there. {text}"
         )
     blocks: list[str | Sheet | Folded] = [sheets.limits_sheet(tables["estimates"], level), text]
     if len(tables["derived"]):
@@ -122,7 +124,7 @@ def _alternatives(result: Result) -> Section:
     table = pd.concat([own, result.tables["alternatives"]], ignore_index=True)
     cells = table.assign(
         text=[
-            f"{number(row.estimate, 3)} ({number(row.lower, 3)}–{number(row.upper, 3)})"
+            f"{number(row.estimate, 3)}\n({number(row.lower, 3)}–{number(row.upper, 3)})"
             for row in table.itertuples()
         ]
     )
@@ -139,8 +141,9 @@ def _alternatives(result: Result) -> Section:
     return Section(
         "Other assumptions",
         [
-            f"The same fit with one assumption changed: estimates, with {percent(result.record['level'])} "
-            "profile limits. Values of −lnL compare only between fits that count replicates alike.",
+            "The same fit with one assumption changed: estimates, with "
+            f"{percent(result.record['level'])} profile limits. Values of −lnL compare only "
+            "between fits that count replicates alike.",
             Sheet(["Name", *map(str, columns)], rows, [False] + [True] * len(columns)),
         ],
     )
@@ -182,7 +185,8 @@ def _reference_set(result: Result) -> Iterator[Section]:
         [
             sheets.members_sheet(result),
             "Weights are equal unless the fit's TOML gives others; they do not follow the "
-            "likelihood. A member that failed, did not converge or cannot sustain a population has none.",
+            "likelihood. A member that failed, did not converge or cannot sustain a population "
+            "has none.",
             Folded(
                 "Each member's warnings",
                 sheet(troubled, {"member": "Member", "warnings": "Warnings"}),

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from krillfit.reports import canvas
 from krillfit.reports.canvas import FAINT, INK, MODEL, OBSERVED, Panels, Picture
 
-_KEY = " k, M and G are thousands, millions and thousand millions."
+_KEY = " k, M and bn are thousands, millions and thousand millions."
 Place = tuple[str, str]
 
 
@@ -47,17 +47,28 @@ def trajectory_figures(
         groups.setdefault(place[0], []).append(place)
     totals = [(g, "all") if (g, "all") in places else places[0] for g, places in groups.items()]
     for page in canvas.pages(totals):
-        titles = [f"{g} ({units[g]})" if g in units else g for g, _ in page]
+        titles = [_label(group, units) for group, _ in page]
         yield figure(list(page), titles, "Total over all areas", "All areas together")
     for group, places in groups.items():
-        for page in canvas.pages([place for place in places if place not in totals]):
-            label = f"{group} ({units[group]})" if group in units else group
-            yield figure(
-                list(page),
-                [area for _, area in page],
-                label,
-                f"{group[:1].upper()}{group[1:]} by area",
-            )
+        areas = [place for place in places if place not in totals]
+        if not any(place in points for place in areas) and _all_alike([series[p] for p in areas]):
+            continue
+        for page in canvas.pages(areas):
+            titles = [area for _, area in page]
+            yield figure(list(page), titles, _label(group, units), f"{_label(group, {})} by area")
+
+
+def _label(group: str, units: Mapping[str, str]) -> str:
+    name = group[:1].upper() + group[1:].replace("_", " ")
+    return f"{name} ({units[group]})" if group in units else name
+
+
+def _all_alike(runs: list[pd.DataFrame]) -> bool:
+    """Whether each is known exactly and has one shape, as prescribed krill has: the total's."""
+    if any("lower" in run and (run.lower != run.upper).any() for run in runs):
+        return False
+    paths = [run.value.to_numpy() for run in runs]
+    return all(np.allclose(path * paths[0][0], paths[0] * path[0], atol=0) for path in paths)
 
 
 def _caption(runs: list[pd.DataFrame], points: list[pd.DataFrame]) -> str:

@@ -65,7 +65,9 @@ def compare(
         nearby = space.vector(space.values(space.start) | {n: estimates[n] for n in shared})
         starts = [nearby, *starting_points(objective, min(options.starts, _STARTS), options.seed)]
         quantities = [objective.catalogue.named(n) for n in shared]
-        refit = estimate(objective, search(objective, starts), Plan(options.level, quantities))
+        refit = estimate(
+            objective, search(objective, starts, options.seed), Plan(options.level, quantities)
+        )
         table = limits_table(other, quantities, refit)
         table.insert(0, "alternative", name)
         tables.append(table.assign(nll=refit.best.nll, converged=refit.verdict.converged))
@@ -92,9 +94,9 @@ def _replicates_finding(problem: Problem, both: pd.DataFrame) -> str:
     own = f"{number(row.lower_fit, 3)}–{number(row.upper_fit, 3)}"
     separate, pooled = (other, own) if problem.settings["replicates"] == "pooled" else (own, other)
     return (
-        f"{repeats.sum()} observations repeat only {len(repeats)} statements, so counting each row "
-        f"overstates precision. The interval of {row['name']} is {separate} with every row counted, "
-        f"and {pooled} with each statement counted once (replicates = pooled)."
+        f"{repeats.sum()} observations repeat only {len(repeats)} statements, so counting each "
+        f"row overstates precision. The interval of {row['name']} is {separate} with every row "
+        f"counted, and {pooled} with each statement counted once (replicates = pooled)."
     )
 
 
@@ -110,4 +112,4 @@ def _shift_finding(name: str, both: pd.DataFrame) -> str:
         f"{row.name} moves from {number(row.estimate_fit, 3)} to {number(row.estimate, 3)}"
         for row in moved.itertuples()
     )
-    return f"{fit}, and {listing(moves, most=4)}: that estimate mirrors the assumption."
+    return f"{fit}. The estimates mirror the assumption: {listing(moves, most=4)}."

@@ -24,7 +24,14 @@ from krillfit.workflows.options import Options
 from krillfit.workflows.records import make_result
 
 _BY_MEMBER = "member"
-_OUTCOME = {"nll": math.nan, "converged": False, "unsustainable": "", "collapsed": "", "error": ""}
+_OUTCOME = {
+    "nll": math.nan,
+    "converged": False,
+    "unsustainable": "",
+    "collapsed": "",
+    "misfit": "",
+    "error": "",
+}
 
 
 @dataclass(frozen=True)
@@ -95,7 +102,8 @@ def fit_member(problem: Problem, member: Member, options: Options) -> Outcome:
         problem = problem.changed(Changes(member.settings))
         objective, free = problem.objective, fitting.free_quantities(problem)
         quantities = [*free, *problem.named_quantities]
-        minima = search(objective, starting_points(objective, options.starts, options.seed))
+        starts = starting_points(objective, options.starts, options.seed)
+        minima = search(objective, starts, options.seed)
         found = estimate(
             objective, minima, Plan(options.level, quantities if options.profile and free else ())
         )
@@ -113,6 +121,7 @@ def fit_member(problem: Problem, member: Member, options: Options) -> Outcome:
         "converged": found.verdict.converged and not appraisal.breakdown,
         "unsustainable": ", ".join(appraisal.commentary.unsustainable),
         "collapsed": ", ".join(appraisal.commentary.collapsed),
+        "misfit": ", ".join(appraisal.misfit),
         "error": "",
         **{name: values[name] for name in problem.space.free_names},
         "warnings": "\n".join([*found.verdict.warnings(), *appraisal.warnings()]),
@@ -229,6 +238,11 @@ def _warnings(summary: pd.DataFrame) -> list[str]:
     if len(rows := summary[(summary.collapsed != "") & (summary.weight > 0)]):
         warnings.append(
             f"A population collapses in {named(rows)}, which still carry weight; see members.csv."
+        )
+    for series, rows in summary[(summary.misfit != "") & (summary.weight > 0)].groupby("misfit"):
+        warnings.append(
+            f"The residuals of {series} are far larger than their stated error in {named(rows)}, "
+            "which still carry weight. To leave a member out, give it a weight of 0."
         )
     if not summary.weight.any():
         warnings.append("No member carries weight, so there is no envelope.")

@@ -187,7 +187,7 @@ def curve_table(problem: Problem, quantities: Sequence[Quantity], found: Estimat
     codes, components = pd.factorize(problem.observed.series)
 
     def split_nll(point: Point) -> Floats:
-        return np.bincount(codes, problem.objective.row_nll(point), len(components))
+        return np.bincount(codes, problem.objective.row_nll(point), len(components)).astype(float)
 
     best, rows = found.best, []
     for quantity in quantities:

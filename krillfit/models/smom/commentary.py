@@ -59,9 +59,15 @@ def _leslie_warnings(geography: Geography, fastest: Mapping[str, float], run: Ru
             asked = run.values[f"R[{stock}]"]
             name = stock.replace(",", " in the ")
             if growth < 1 + asked:
-                text = f"{name} are asked to grow at {asked:+.2%} a year in 1970, but their survival rates allow at most {best}"
+                text = (
+                    f"{name} are asked to grow at {asked:+.2%} a year in 1970, but their survival "
+                    f"rates allow at most {best}"
+                )
             else:
-                text = f"{group} in {listing(areas)} have too little krill in 1970 to grow at the {asked:+.2%} a year asked of them"
+                text = (
+                    f"{group} in {listing(areas)} have too little krill in 1970 to grow at the "
+                    f"{asked:+.2%} a year asked of them"
+                )
             if math.isnan(run.values[f"depletion[{stock}]"]):
                 text += ". So ν ≥ 1: they have no density dependence, and K* is infinite"
             yield f"Leslie check: {text}."
@@ -85,12 +91,16 @@ def _missed_catches(geography: Geography, years: range, run: Run) -> Iterator[st
     for group, areas in homes.items():
         missed = run.output.get(f"{group}_catch_missed", np.zeros((len(areas), 1)))
         places = [
-            f"{area} ({number(tonnes.sum(), 3)} t in {year_spans(years[y] for y in np.flatnonzero(tonnes > 0))})"
+            f"{area} ({number(tonnes.sum(), 3)} t in "
+            f"{year_spans(years[y] for y in np.flatnonzero(tonnes > 0))})"
             for area, tonnes in zip(areas, missed, strict=True)
             if np.any(tonnes > 0)
         ]
         if places:
-            yield f"Part of the {group} catch could not be taken, as the stock was too small: {listing(places, most=20)}."
+            yield (
+                f"Part of the {group} catch could not be taken, as the stock was too small: "
+                f"{listing(places, most=20)}."
+            )
 
 
 def _steepness_findings(geography: Geography, run: Run) -> Iterator[str]:
@@ -101,7 +111,8 @@ def _steepness_findings(geography: Geography, run: Run) -> Iterator[str]:
     success = breeding_success(estimated[first], 0.5)
     text = (
         f"At the estimates, {first} respond first to a fall in krill: they have the lowest h "
-        f"({number(estimated[first], 3)}), and at half of K their breeding success is {success:.0%} of its best."
+        f"({number(estimated[first], 3)}), and at half of K their breeding success is "
+        f"{success:.0%} of its best."
     )
     if all(f"h[{group}]" in run.limits for group in estimated):
         reach = run.limits[f"h[{first}]"][1]
@@ -116,9 +127,9 @@ def _krill_findings(years: range, run: Run) -> Iterator[str]:
     if "krill_step" in run.values:
         if "krill_step" not in run.estimated:
             yield (
-                f"Krill is prescribed, and its step to {number(run.values['krill_step'], 3)} of the "
-                "1970 biomass is assumed. Each h measures the response to that step, so another "
-                "step gives another h."
+                f"Krill is prescribed, and its step to {number(run.values['krill_step'], 3)} of "
+                "the 1970 biomass is assumed. Each h measures the response to that step, so "
+                "another step gives another h."
             )
         return
     yield f"Krill in {years[-1]} is {total[-1] / total[0]:.0%} of its {years[0]} biomass."
@@ -132,7 +143,7 @@ def _krill_findings(years: range, run: Run) -> Iterator[str]:
 
 
 def _breeding_chart(geography: Geography, run: Run) -> Chart:
-    x = np.linspace(0, 1, 101)[1:]
+    x = np.linspace(1e-9, 1, 101)
     curves = []
     for group in geography.groups:
         name = f"h[{group}]"
@@ -144,8 +155,8 @@ def _breeding_chart(geography: Geography, run: Run) -> Chart:
         curves.append(Curve(group, x, breeding_success(h, x), band, panel))
     return Chart(
         "Breeding success",
-        "Breeding success f against krill, as a share of its carrying capacity. Recruitment follows "
-        "f to the power c. Shading, where shown, spans the profile limits of h.",
+        "Breeding success f against krill, as a share of its carrying capacity. Recruitment "
+        "follows f to the power c. Shading, where shown, spans the profile limits of h.",
         "Krill, B/K",
         "Relative breeding success",
         curves,

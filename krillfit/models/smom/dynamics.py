@@ -11,6 +11,7 @@ from krillfit.models.smom import krill, predators
 
 _KILOGRAMS_A_TONNE = 1000
 
+State = tuple[jax.Array, jax.Array, jax.Array]  # krill, predators, and their young
 Record = dict[str, jax.Array]
 # From a year's index, its krill, and predators in summer and in winter: next year's krill.
 KrillStep = Callable[[jax.Array, jax.Array, jax.Array, jax.Array], tuple[jax.Array, Record]]
@@ -32,7 +33,7 @@ def dynamics(p: Mapping[str, Any], data: Mapping[str, Any]) -> dict[str, Any]:
     traits, nu = predators.biology(p, data, food(first_krill))
     catch = data["fish_catch"] * _KILOGRAMS_A_TONNE / p["fish_mass"]
 
-    def year(state: tuple[jax.Array, ...], y: jax.Array) -> tuple[tuple[jax.Array, ...], Record]:
+    def year(state: State, y: jax.Array) -> tuple[State, Record]:
         biomass, numbers, young = state
         recruits, young = predators.breed(traits, numbers, young, food(biomass), data)
         wintering = numbers * jnp.sqrt(traits.summer_survival)

@@ -33,7 +33,8 @@ def _fixed(
     **more: Any,
 ) -> Parameter:
     """A parameter that is fixed by default. Its bounds apply if the user frees it."""
-    return Parameter(name, value, *bounds, **{"free": False} | more, domain=domain, source=source)
+    more.setdefault("free", False)
+    return Parameter(name, value, *bounds, domain=domain, source=source, **more)
 
 
 def declare(geography: Geography, krill: str) -> list[Parameter]:
@@ -41,7 +42,11 @@ def declare(geography: Geography, krill: str) -> list[Parameter]:
     stocks = dict.fromkeys(population.stock for population in geography.populations)
     # Dynamic krill collapses everywhere under the higher of the paper's two fish curves.
     fish_steepness = 0.74 if krill == "prescribed" else 0.47
-    survival = {"bounds": (0.01, 0.999), "domain": _POSITIVE_SHARE, "unit": "per year"}
+    survival: dict[str, Any] = {
+        "bounds": (0.01, 0.999),
+        "domain": _POSITIVE_SHARE,
+        "unit": "per year",
+    }
     return [
         *(
             _fixed(f"h[{g}]", fish_steepness, (0.01, 0.99), _POSITIVE_SHARE, "assumed")
