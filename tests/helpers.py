@@ -1,0 +1,65 @@
+"""Small models with known answers, and shorthand for the tests."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+ROOT = Path(__file__).parent.parent
+EXPECTED = ROOT / "tests" / "expected"
+MODELS = ROOT / "tests" / "models"
+DATA = ROOT / "calendar_data"
+
+Z95 = 1.959963984540054
+LINE = MODELS / "line.py"
+LINE_YEARS = np.array([2000, 2002, 2003, 2006, 2009, 2010])
+LINE_COUNTS = np.array([105.0, 118.0, 160.0, 171.0, 260.0, 255.0])
+LINE_SIGMAS = np.array([0.1, 0.2, 0.15, 0.1, 0.3, 0.2])
+
+
+def counts(years=LINE_YEARS, values=LINE_COUNTS, sigma=LINE_SIGMAS, **columns):
+    rows = {"group": "seals", "area": "east", "year": years, "value": values, "sigma": sigma}
+    return pd.DataFrame(rows | columns)
+
+
+def regression(years=LINE_YEARS, values=LINE_COUNTS, sigma=LINE_SIGMAS):
+    """Weighted least squares of ln(count) on time: (ln N0, r), their covariance, and −lnL."""
+    design = np.column_stack([np.ones(len(years)), years - 2000]) / sigma[:, None]
+    target = np.log(values) / sigma
+    covariance = np.linalg.inv(design.T @ design)
+    coefficients = covariance @ design.T @ target
+    return coefficients, covariance, np.sum((target - design @ coefficients) ** 2) / 2
+
+
+def by_name(table):
+    return table.set_index("name")
+
+
+def warning_with(result, *words):
+    """The one warning that has all these words."""
+    matches = [text for text in result.warnings if all(word in text for word in words)]
+    assert len(matches) == 1, result.warnings
+    return matches[0]
+
+
+def curve_model(formula, *parameters):
+    """The source of a model whose log abundance is `formula`, of `p` and the time `t`."""
+    return f"""
+import jax.numpy as jnp
+from krillfit import Model, Parameter
+
+def dynamics(p, data):
+    t = jnp.arange(11.0)
+    return {{"seals": jnp.exp({formula} + 0 * t)}}
+
+def build(inputs):
+    return Model(dynamics=dynamics, parameters=[{", ".join(f"Parameter({p})" for p in parameters)}],
+                 populations={{"seals": ["east"]}}, years=range(2000, 2011))
+"""
+
+
+def difference_jacobian(function, x, step=1e-6):
+    columns = [
+        (function(x + step * e) - function(x - step * e)) / (2 * step) for e in np.eye(len(x))
+    ]
+    return np.column_stack(columns)
