@@ -33,6 +33,7 @@ class Parameter:
     free: bool = True
     tie: str | None = None
     phase: int = 1
+    prior: str | None = None
     unit: str = ""
     source: str = ""
     domain: tuple[float, float] = (-math.inf, math.inf)
@@ -46,6 +47,7 @@ class Run:
     values: Mapping[str, float]
     output: Mapping[str, Any]
     estimated: frozenset[str]
+    without_data: frozenset[str]
     limits: Mapping[str, tuple[float, float]]
 
 
@@ -79,6 +81,7 @@ class Commentary:
     charts: Sequence[Chart] = ()
     unsustainable: Sequence[str] = ()
     collapsed: Sequence[str] = ()
+    breakdown: str = ""  # why these parameters are infeasible, if they are
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -89,6 +92,10 @@ class Model:
     returns a dict with an areas × years array for each group in `populations`. Any scalar in the
     dict, and any vector labelled in `derived`, is a derived quantity. The key `floored` may hold,
     for each group, an areas × years array that is true where `floor` acted.
+
+    With `margins`, a list of labels, the key `margins` holds a vector that must not be negative.
+    `anchors` pairs a parameter with a positive quantity, such as `blue[A,1975]` or a margin, that
+    makes a better coordinate than the parameter does.
     """
 
     dynamics: Dynamics
@@ -100,6 +107,9 @@ class Model:
     regions: Mapping[str, Sequence[str]] = field(default_factory=dict)
     units: Mapping[str, str] = field(default_factory=dict)
     area_aliases: Mapping[str, str] = field(default_factory=dict)
+    margins: Sequence[str] = ()
+    anchors: Mapping[str, str] = field(default_factory=dict)
     # Private to the shipped models, so that they may change.
     _comment: Callable[[Run], Commentary] | None = None
     _optional_tables: Sequence[str] = ()
+    _published: Mapping[str, tuple[float, float, float]] = field(default_factory=dict)

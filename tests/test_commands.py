@@ -22,7 +22,7 @@ def test_the_example_in_the_docs(write, command):
     lines = re.search(r"```sh\n(.*?)```", page, re.DOTALL)[1].splitlines()
     assert [command(*shlex.split(line)[1:])[0] for line in lines] == [0, 0]
     result = krillfit.load("results/seals")
-    assert result.warnings == [] and set(result.tables["profiles"].name) == {
+    assert result.nll < 1 and set(result.tables["profiles"].name) == {
         "r",
         "K",
         "N1990",

@@ -13,6 +13,4 @@ def test_box_step_agrees_with_scipy(seed):
     lower, upper = -generator.uniform(size=size), generator.uniform(size=size)
     lower[generator.uniform(size=size) < 0.3] = 0
     expected = lsq_linear(design, target, (lower, upper), method="bvls", tol=1e-14).x
-    assert box_step(design.T @ design, -design.T @ target, lower, upper) == pytest.approx(
-        expected, abs=1e-9
-    )
+    assert box_step(design, -target, lower, upper) == pytest.approx(expected, abs=1e-9)

@@ -197,7 +197,15 @@ def test_a_catch_that_cannot_be_taken_is_reported_with_its_place_and_year():
     assert warning_with(result, "floor acted", "fish[SOSE] in 1970,")
     assert warning_with(result, "fish catch could not be taken", "SOSE (")
     assert warning_with(result, "Collapsed", "fish[SOSE] in 19")
-    assert warning_with(at_check_point("smom-transport", phi=1), "krill catch could not be taken")
+
+
+def test_a_krill_catch_that_cannot_be_taken(write):
+    toml = krillfit.init("smom-local", "mine")
+    catches = pd.read_csv("mine/krill_catch_t.csv")
+    catches.loc[catches.season == "1989/90", "SOW"] = 1e9
+    catches.to_csv("mine/krill_catch_t.csv", index=False)
+    result = krillfit.simulate(toml, params=EXPECTED / "smom-local_params.csv")
+    assert warning_with(result, "krill catch could not be taken", "SOW (9.9", "e8 t in 1990")
 
 
 @pytest.mark.parametrize("u", [-1e6, -3.0, 0.0, 0.049999, 0.05, 0.075, 2.0])

@@ -194,3 +194,33 @@ def test_the_user_settles_an_ambiguous_number(write, mark, value):
 def test_input_past_a_limit_is_refused(write, content):
     with pytest.raises(krillfit.InputError, match="limit of"):
         open_fit("smom", observations=write("big.csv", content()))
+
+
+@pytest.mark.parametrize("heading", ["CV(%)", "Std.Err", "sdlog"])
+def test_an_error_under_another_heading_is_not_passed_over(write, heading):
+    problem = open_fit("smom", observations=write("mine.csv", TEXT.replace("sigma", heading)))
+    assert (
+        f"used sigma = 0.5 for 3 rows with no sigma, cv or sd, and did not read {heading}"
+        in problem.notes[0]
+    )
+
+
+def test_catches_of_an_area_that_the_model_lacks_are_named(own_copy):
+    path = own_copy.parent / "fish_catch_t.csv"
+    pd.read_csv(path).assign(Kerguelen=5).to_csv(path, index=False)
+    assert "no Kerguelen, so those catches were left out" in open_fit(own_copy).notes[0]
+
+
+def test_files_of_one_name_keep_their_own_index_scales(write):
+    files = [
+        write(f"{i}/counts.csv", f"group,area,year,value,kind\nseals,SGW,1990,{i},index")
+        for i in (1, 2)
+    ]
+    assert open_fit("smom", add_observations=files).observed.series[52:].nunique() == 2
+
+
+def test_a_scale_for_the_value_is_that_of_its_error_and_range_too(write):
+    rows = read_with(
+        write, "group,area,year,value,sd,high\nseals,SGW,1990,1500,300,2000", "scale.value = 1000"
+    )
+    assert (rows.sigma.item(), rows.high.item()) == (pytest.approx(np.sqrt(np.log(1.04))), 2e6)

@@ -103,7 +103,8 @@ def test_where_the_model_fails_one_side_stops_and_the_other_is_kept(fit):
     row = result.estimates.iloc[0]
     assert (row.lower, row.lower_status) == (approx(-Z95, rel=1e-5), "closed")
     assert (row.upper, row.upper_status) == (approx(1, abs=0.01), "stopped")
-    assert warning_with(result, "stopped short")
+    assert warning_with(result, "Profile stopped short") and warning_with(result, "bands may be")
+    assert "profile, stopped" in set(result.trajectories.method)
 
 
 def test_a_model_that_never_runs(fit):
@@ -148,3 +149,45 @@ def test_a_derived_quantity_with_a_summit_inside_the_region(write):
     plan = Plan(limits=[objective.catalogue.named("hump")])
     interval = estimate(objective, [objective(np.zeros(1))], plan).intervals["hump"]
     assert interval == (approx(3 - (Z95 + 1) ** 2, rel=1e-5), approx(3, rel=1e-5), "closed", "open")
+
+
+def test_every_minimum_that_a_start_found_is_inside_the_interval(fit):
+    result = fit("10 * jnp.sin(p['a']) - 5", "'a', 1, 0, 40", starts=60)
+    last = 12 * np.pi + np.arcsin((5 + Z95) / 10)
+    assert result.estimates.upper[0] == approx(last, rel=1e-5)
+    assert warning_with(result, "Another minimum")
+
+
+def test_a_later_profile_remembers_the_other_minima(fit):
+    result = krillfit.profile(
+        fit("10 * (p['a'] ** 2 - 1)", "'a', 1, -300, 300", profile=False), model="model.py"
+    )
+    assert result.tables["profile_limits"].lower[0] == approx(-np.sqrt(1 + Z95 / 10), rel=1e-5)
+
+
+def test_a_start_stays_in_its_own_valley(fit):
+    formula = "jnp.where(t == 0, (p['a'] - 100) * (p['a'] - 500) / 1e5, (p['a'] - 500) / 1e4)"
+    result = fit(
+        formula, "'a', 90, 1, 1000", observations=counts([2000, 2001], 1.0, 0.01), profile=False
+    )
+    assert result.estimates.estimate[0] == approx(500)
+
+
+def test_a_kink_in_one_parameter_does_not_halt_the_others(fit):
+    formula = "jnp.where(t == 0, 1 + jnp.maximum(p['a'], -50 * p['a']), p['b'] ** 3 + p['a'] - 8)"
+    result = fit(
+        formula,
+        "'a', 1, -2, 2",
+        "'b', 4, 1, 9",
+        observations=counts([2000, 2001], 1.0, 1.0),
+        starts=1,
+    )
+    assert result.converged and list(result.estimates.estimate) == approx([0, 2], abs=1e-5)
+    assert result.estimates.lower[1] == approx(
+        (8 - np.sqrt(2 * (Z95**2 + 1)) + 1) ** (1 / 3), rel=1e-4
+    )
+
+
+def test_a_huge_likelihood_is_a_misfit_and_no_crash():
+    result = krillfit.fit(LINE, observations=counts(sigma=1e-5), profile=False)
+    assert result.nll > 1e7 and warning_with(result, "stated error")

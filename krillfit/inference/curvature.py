@@ -1,5 +1,6 @@
 """The shape of −lnL around a fit: is it a minimum, and what does the Hessian say of precision?"""
 
+import dataclasses
 import math
 from dataclasses import dataclass
 
@@ -7,7 +8,9 @@ import numpy as np
 from scipy import linalg, optimize
 from scipy.sparse.csgraph import connected_components
 
-from krillfit.inference.objective import Objective, Point
+from krillfit.inference.objective import Objective
+from krillfit.inference.quadratic import inverse_of_triangle, triangle
+from krillfit.inference.terrain import Point, Terrain
 from krillfit.model import Flags, Floats
 
 # Lengths are in local standard errors, or in widths of the bounds where those are shorter.
@@ -18,18 +21,13 @@ _SLACK_BOUND = 1e-7  # a bound that holds back less −lnL than this holds nothi
 _HIGH_CORRELATION = 0.99
 
 
-def metric(point: Point, width: Floats) -> Floats:
-    """JᵀJ, made positive definite by the knowledge that no step outruns the bounds."""
-    gauss_newton = point.jacobian.T @ point.jacobian
-    return gauss_newton + np.diag(1 / width**2 + 1e-14 * gauss_newton.diagonal())
-
-
 @dataclass(frozen=True)
 class Curvature:
     """Standard errors take the parameters that are on a bound as known."""
 
     width: Floats
     on_bound: Flags
+    on_margin: Flags
     spread: Floats  # its product with its own transpose is the covariance of x
     ridges: Floats  # columns: the directions in which −lnL is flat, each about one box long
     is_saddle: bool
@@ -44,7 +42,7 @@ class Curvature:
         along_ridge = np.linalg.norm(gradients @ self.ridges, axis=1)
         off_bound = np.abs(gradients * self.width)[:, self.on_bound].sum(axis=1)
         sound = finite & (np.maximum(along_ridge, off_bound) <= 1e-3 * errors)
-        is_trusted = not (self.is_saddle or self.has_kink)
+        is_trusted = not (self.is_saddle or self.has_kink or self.on_margin.any())
         return np.where(sound & (is_trusted | ~gradients.any(axis=1)), errors, np.nan)
 
     @property
@@ -69,64 +67,87 @@ class Curvature:
 
 
 def measure(objective: Objective, point: Point) -> Curvature:
-    space = objective.space
-    gradient = point.gradient
-    at_lower, at_upper = point.x <= space.lower, point.x >= space.upper
-    push = np.select([at_lower, at_upper], [gradient, -gradient], 0) * space.width
-    loose = np.flatnonzero(push <= _SLACK_BOUND)
+    terrain = objective.terrain
+    loose, margin_forces = _what_holds(terrain, point)
+    # In this basis JᵀJ and the bounds together have unit curvature, so one step suits all.
+    metric = np.vstack([point.jacobian, np.diag(1 / terrain.width)])
+    basis = np.zeros((len(loose), loose.sum()))
+    basis[loose] = inverse_of_triangle(triangle(metric[:, loose]))
+    if margin_forces.any():
+        basis = basis @ linalg.null_space(terrain.log_slopes(point)[margin_forces > 0] @ basis)
 
-    # In this basis the metric is the identity, so one step length suits every direction.
-    factor = linalg.cholesky(metric(point, space.width)[np.ix_(loose, loose)])
-    basis = np.zeros((len(gradient), len(loose)))
-    basis[loose] = linalg.solve_triangular(factor, np.eye(len(loose)))
     slopes = point.jacobian @ basis
-    hessian = slopes.T @ slopes
-    gradients, has_kink = [gradient @ basis], False
-    for k, direction in enumerate(basis.T):
-        neighbours = [objective(point.x + sign * _DIFFERENCE_STEP * direction) for sign in (1, -1)]
-        usable = [
-            (sign, p) for sign, p in zip((1, -1), neighbours, strict=True) if math.isfinite(p.nll)
-        ]
-        bends = [
-            sign * point.terms @ (p.jacobian - point.jacobian) @ basis / _DIFFERENCE_STEP
-            for sign, p in usable
-        ]
-        gradients += [p.gradient @ basis for _, p in usable]
-        if bends:
-            hessian[k] += np.mean(bends, axis=0)
-        # A smooth function bends alike on both sides.
-        has_kink |= len(bends) == 2 and abs(bends[0][k] - bends[1][k]) > 10 + 0.5 * abs(
-            hessian[k, k]
-        )
-    hessian = (hessian + hessian.T) / 2
-    curvatures, axes = np.linalg.eigh(hessian)
-    axes_in_x = basis @ axes
-    flat = np.abs(curvatures) < _FLAT
+    bends, gradients, has_kink = _bends(objective, point, basis, loose, margin_forces)
+    # On a kink there is no Hessian, but JᵀJ still shows which directions are flat.
+    curvatures, axes = np.linalg.eigh(slopes.T @ slopes + (0 if has_kink else bends))
     curved = curvatures >= _FLAT
-
     if has_kink:
-        further_gain = _shortest_blend(np.array(gradients)) ** 2 / 2
+        further_gain = _shortest_blend(gradients) ** 2 / 2
     else:
         # Along a ridge the step is cut short by the bounds, not by curvature.
         along = np.abs(gradients[0] @ axes)
         further_gain = float(np.sum(along**2 / np.maximum(2 * np.abs(curvatures), along + 1e-300)))
     return Curvature(
-        width=space.width,
-        on_bound=at_lower | at_upper,
-        spread=axes_in_x[:, curved] / np.sqrt(curvatures[curved]),
-        ridges=axes_in_x[:, flat | (~curved & (curvatures > _SADDLE))]
-        if not has_kink
-        else _ridges(slopes, basis),
-        is_saddle=not has_kink and bool(np.any(curvatures <= _SADDLE)),
-        has_kink=bool(has_kink),
+        width=terrain.width,
+        on_bound=~terrain.inside(point),
+        on_margin=terrain.at_margin(point)[terrain.is_margin],
+        spread=basis @ axes[:, curved] / np.sqrt(curvatures[curved]),
+        ridges=basis @ axes[:, ~curved & (curvatures > _SADDLE)],
+        is_saddle=bool(np.any(curvatures <= _SADDLE)),
+        has_kink=has_kink,
         further_gain=further_gain,
     )
 
 
-def _ridges(slopes: Floats, basis: Floats) -> Floats:
-    """The flat directions of JᵀJ, for where the Hessian does not exist."""
-    curvatures, axes = np.linalg.eigh(slopes.T @ slopes)
-    return basis @ axes[:, curvatures < _FLAT]
+def _what_holds(terrain: Terrain, point: Point) -> tuple[Flags, Floats]:
+    """Which parameters no bound holds back, and the force with which each guide's margin does."""
+    inward = np.select([point.x <= terrain.lower, point.x >= terrain.upper], [1.0, -1.0], 0)
+    normals = np.vstack(
+        [
+            np.diag(inward / terrain.width),
+            terrain.log_slopes(point) * terrain.at_margin(point)[:, np.newaxis],
+        ]
+    )
+    forces, touching = np.zeros(len(normals)), normals.any(axis=1)
+    if touching.any():
+        whitener = terrain.whitener(point)
+        forces[touching] = optimize.nnls(
+            (normals[touching] @ whitener).T, point.terms @ (point.jacobian @ whitener)
+        )[0]
+    forces[forces <= _SLACK_BOUND] = 0
+    return forces[: len(inward)] == 0, forces[len(inward) :]
+
+
+def _bends(
+    objective: Objective, point: Point, basis: Floats, loose: Flags, margin_forces: Floats
+) -> tuple[Floats, Floats, bool]:
+    """What the Hessian adds to JᵀJ, by differences; the gradients met; and whether on a kink."""
+    # A probe may pass a bound that holds nothing back, and must not leave one that does.
+    reach = np.where(loose, objective.terrain.width, 0)
+    terrain = dataclasses.replace(objective.terrain, lower=point.x - reach, upper=point.x + reach)
+
+    def pull(probe: Point, terms: Floats) -> Floats:
+        """The Lagrangian's gradient for these terms, in the ruler's coordinates."""
+        with_margins = probe._replace(
+            jacobian=np.vstack([probe.jacobian, terrain.log_slopes(probe)])
+        )
+        return np.append(terms, -margin_forces) @ terrain.term_slopes(with_margins, loose)
+
+    ways, centre = terrain.ruler(point) @ basis, pull(point, point.terms)
+    bends, gradients, has_kink = np.zeros((basis.shape[1],) * 2), [centre @ ways], False
+    for k, direction in enumerate(basis.T):
+        sides = []
+        for step in (_DIFFERENCE_STEP, -_DIFFERENCE_STEP):
+            probe = terrain.move(objective, point, step * direction, promised=0)
+            if math.isfinite(probe.nll):
+                sides.append((pull(probe, point.terms) - centre) @ ways / step)
+                gradients.append(pull(probe, probe.terms) @ ways)
+        if sides:
+            bends[k] = np.mean(sides, axis=0)
+        # A smooth function bends alike on both sides.
+        if len(sides) == 2 and abs(sides[0][k] - sides[1][k]) > 10 + abs(bends[k, k]) / 2:
+            has_kink = True
+    return (bends + bends.T) / 2, np.array(gradients), has_kink
 
 
 def _shortest_blend(gradients: Floats) -> float:

@@ -1,77 +1,136 @@
-"""Bounded Levenberg–Marquardt steps, which finish a fit and find each point of a profile."""
+"""Levenberg–Marquardt steps, which finish a fit and find each point of a profile."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
-from krillfit.inference.objective import Point
-from krillfit.inference.quadratic import box_step
+from krillfit.inference.quadratic import inverse_of_triangle, triangle
+from krillfit.inference.terrain import Cut, Evaluate, Point, Terrain
 from krillfit.model import Floats
 
-Evaluate = Callable[[Floats], Point]
-
+_LEAST_GAIN = 0.05  # the share of its promise that a step must keep
+_MOST_SHOCK = 1.0
+_MOST_CUTS = 4
 _LEAST_DAMPING = 1e-10
 _MOST_DAMPING = 1e10
+_LEAST_CURVATURE = 0.05  # the share of JᵀJ, damped, that the correction must leave
 
 
 def descend(
     evaluate: Evaluate,
     here: Point,
-    lower: Floats,
-    upper: Floats,
+    terrain: Terrain,
     *,
     tolerance: float,
     max_steps: int = 300,
+    caution: float = 1,
+    springs: int = 0,
 ) -> Point:
-    """Go downhill from `here` until a step promises less than `tolerance`."""
-    if not math.isfinite(here.nll):
+    """Go downhill from `here` until a step promises less than `tolerance`.
+
+    `caution` shortens the first steps, for a start that is far from any minimum. The last
+    `springs` terms are no part of the likelihood, and what they gain excuses no shock to the rest.
+    """
+    if not math.isfinite(here.nll) or not len(here.x):
         return here
-    width = upper - lower
-    box_metric = 1 / np.where(width > 0, width, 1) ** 2
-    # JᵀJ leaves out the residuals' own curvature, which matters where they are large.
-    correction = np.zeros((len(width), len(width)))
-    use_correction, damping, growth = False, 1e-6, 4.0
+    is_guided = len(terrain.guides) > 0
+    # JᵀJ leaves out the terms' own curvature, which matters where they are large. An estimate of
+    # it is kept in the ruler's coordinates.
+    correction = np.zeros((len(here.x) + len(terrain.guides),) * 2)
+    use_correction, damping, growth = False, caution * (1 if is_guided else 1e-6), 4.0
+    cuts: list[Cut] = []
+    failures = 0  # since the last step that was taken
     for _ in range(max_steps):
-        gradient, gauss_newton = here.gradient, here.jacobian.T @ here.jacobian
-        hessian = gauss_newton + correction if use_correction else gauss_newton
-        damped = hessian + np.diag(damping * (gauss_newton.diagonal() + box_metric))
-        below, above = lower - here.x, upper - here.x
-        try:
-            step = box_step(damped, gradient, below, above)
-        except np.linalg.LinAlgError:
-            damping *= 1 if use_correction else 10
-            use_correction = False
+        damper = ruler = terrain.ruler(here)
+        if not is_guided:  # Marquardt's scaling
+            damper = np.diag(np.hypot(np.linalg.norm(here.jacobian, axis=0), 1 / terrain.width))
+        design, offset = _damped_model(here, math.sqrt(damping) * damper)
+        movable = ruler * terrain.inside(here)
+        if use_correction:
+            design, offset = _corrected(design, offset, movable, correction)
+        step = terrain.step(here, design, offset, cuts)
+        change, way = here.jacobian @ step, movable @ step
+        plain = -float(here.terms @ change + change @ change / 2)
+        corrected = plain - float(way @ correction @ way) / 2
+        promised = corrected if use_correction else plain
+        if promised < tolerance and use_correction:
+            use_correction = False  # stop on the word of JᵀJ, not of an estimate
             continue
-        promised = -float(gradient @ step + step @ hessian @ step / 2)
+        if promised < tolerance and cuts:
+            # Walls may be what holds the step back. If they are fresh, try a shorter step instead.
+            cuts, damping, growth = [], damping * growth ** bool(failures), growth * 4
+            continue
         if promised < tolerance or damping > _MOST_DAMPING:
             break
-        # Land on a bound exactly, not a rounding error away.
-        trial = evaluate(
-            np.where(step <= below, lower, np.where(step >= above, upper, here.x + step))
-        )
+
+        trial = terrain.move(evaluate, here, step, promised)
         gained = here.nll - trial.nll
-        if math.isfinite(gained):
-            miss = gained + float(gradient @ step + step @ gauss_newton @ step / 2)
-            use_correction = abs(miss + float(step @ correction @ step) / 2) < abs(miss)
-        if gained > 0:
-            correction = _secant_update(correction, step, here, trial)
-            damping *= max(0.1, 1 - (2 * min(gained / promised, 1) - 1) ** 3)
-            here, damping, growth = trial, max(damping, _LEAST_DAMPING), 4.0
+        if math.isfinite(gained) and gained > -10 * max(promised, 1e-3):
+            use_correction = abs(corrected - gained) < abs(plain - gained)
+            correction = _secant_update(correction, terrain, here, trial)
+        shock = 0.0
+        if springs and math.isfinite(gained):
+            expected, found = (here.terms + change)[:-springs], trial.terms[:-springs]
+            shock = float(found @ found - expected @ expected) / 2
+        if gained > _LEAST_GAIN * promised and shock < _MOST_SHOCK:
+            damping *= max(1 / 3, 1 - (2 * min(gained / promised, 1) - 1) ** 3)
+            here, damping, growth, failures = trial, max(damping, _LEAST_DAMPING), 4.0, 0
+            cuts = [cut.after(step) for cut in cuts[-_MOST_CUTS:] if cut.is_sharp]
+        elif (failures := failures + 1) <= _MOST_CUTS and (cut := _cut(terrain, here, trial, step)):
+            cuts, damping = [*cuts, cut], 2 * damping
         else:
             damping, growth = damping * growth, growth * 2
     return here
 
 
-def _secant_update(correction: Floats, step: Floats, old: Point, new: Point) -> Floats:
-    """Update the estimate of Σ rᵢ∇²rᵢ, as NL2SOL does (Dennis, Gay and Welsch)."""
-    change = new.gradient - old.gradient
-    wanted = new.terms @ (new.jacobian - old.jacobian)
-    along, held = change @ step, abs(step @ correction @ step)
-    if along <= 1e-30:
+def _cut(terrain: Terrain, here: Point, trial: Point, step: Floats) -> Cut | None:
+    """A wall where a failed step met a kink, so that the next one can run along it.
+
+    Damping alone would shorten the step in every parameter, and so halt at the first kink.
+    """
+    if len(terrain.guides) or not math.isfinite(trial.nll):
+        return None
+    # Past a kink the terms leave their line at a new slope, so their gap tells where it lay.
+    bend = trial.jacobian - here.jacobian
+    turn, gap = bend @ step, trial.terms - here.terms - here.jacobian @ step
+    if not 1e-30 < turn @ turn < 1e100:
+        return None
+    beyond = float(gap @ turn / (turn @ turn))
+    normal = turn @ bend
+    normal /= np.linalg.norm(normal * terrain.width)
+    return (
+        Cut(-normal, max(1 - beyond, 0) * float(normal @ step), beyond > 0.9)
+        if beyond > 0.1
+        else None
+    )
+
+
+def _damped_model(here: Point, damper: Floats) -> tuple[Floats, Floats]:
+    """The square A, and b, for which |A·d + b|²/2 is the damped model of −lnL, less a constant."""
+    size = len(here.x)
+    stacked = np.zeros((len(here.terms) + len(damper), size + 1))
+    stacked[:, :size] = np.vstack([here.jacobian, damper])
+    stacked[: len(here.terms), size] = here.terms
+    factor = triangle(stacked)[:size]
+    return factor[:, :size], factor[:, size]
+
+
+def _corrected(
+    design: Floats, offset: Floats, ruler: Floats, correction: Floats
+) -> tuple[Floats, Floats]:
+    """The same model with the correction added to its curvature, which is kept positive."""
+    whitened = ruler @ inverse_of_triangle(design)
+    curvatures, axes = np.linalg.eigh(whitened.T @ correction @ whitened)
+    roots = np.sqrt(np.maximum(1 + curvatures, _LEAST_CURVATURE))
+    return roots[:, np.newaxis] * (axes.T @ design), axes.T @ offset / roots
+
+
+def _secant_update(correction: Floats, terrain: Terrain, old: Point, new: Point) -> Floats:
+    """Update the estimate of Σ rᵢ∇²rᵢ from the change in the Jacobian, by the SR1 formula."""
+    movable = terrain.inside(old) & terrain.inside(new)
+    way = terrain.displacement(old, new)
+    wanted = new.terms @ (terrain.term_slopes(new, movable) - terrain.term_slopes(old, movable))
+    miss = wanted - correction @ way
+    if abs(miss @ way) <= 1e-3 * np.linalg.norm(miss) * np.linalg.norm(way):
         return correction
-    if held > abs(step @ wanted):
-        correction = correction * (abs(step @ wanted) / held)
-    miss, direction = wanted - correction @ step, change / along
-    outer = np.outer(miss - direction * (miss @ step) / 2, direction)
-    return correction + outer + outer.T
+    return correction + np.outer(miss, miss) / (miss @ way)

@@ -1,12 +1,14 @@
-"""Find the best fit: in phases, and from several starts."""
+"""Find the best fit: in phases, from several starts, and by hopping between minima."""
 
+import dataclasses
 import math
 
 import numpy as np
 
 from krillfit.inference.descent import descend
-from krillfit.inference.objective import Objective, Point
+from krillfit.inference.objective import Objective
 from krillfit.inference.solver import quasi_newton
+from krillfit.inference.terrain import Evaluate, Point, Terrain
 from krillfit.model import Floats
 
 # Two values of −lnL closer than this are the same minimum, for every practical purpose.
@@ -16,12 +18,13 @@ _TOLERANCE = 1e-13
 _QUASI_NEWTON_STEPS = 30
 _DRAWS_FOR_A_START = 200
 _HOPS_FOR_EACH_FAILURE = 5
+_FAR = 100  # the caution of a descent from afar
 
 
 def minimise(objective: Objective, start: Floats) -> Point:
     """The minimum reached from `start`. Each phase frees more parameters."""
     space = objective.space
-    point = objective(start)
+    point = objective.terrain.repair(objective, objective(start))
     if not math.isfinite(point.nll):
         return point
     for phase in np.unique(space.phases):
@@ -29,44 +32,57 @@ def minimise(objective: Objective, start: Floats) -> Point:
         lower = np.where(waiting, point.x, space.lower)
         upper = np.where(waiting, point.x, space.upper)
         point = quasi_newton(objective, point, lower, upper, max_steps=_QUASI_NEWTON_STEPS)
-        point = descend(objective, point, lower, upper, tolerance=_TOLERANCE)
+        terrain = dataclasses.replace(objective.terrain, lower=lower, upper=upper)
+        point = descend(objective, point, terrain, tolerance=_TOLERANCE, caution=_FAR)
     return point
 
 
 def polish(objective: Objective, point: Point) -> Point:
     """The minimum nearest to `point`."""
-    space = objective.space
-    return descend(objective, point, space.lower, space.upper, tolerance=_TOLERANCE)
+    return descend(objective, point, objective.terrain, tolerance=_TOLERANCE, max_steps=1500)
 
 
-def hop(objective: Objective, best: Point, patience: int, generator: np.random.Generator) -> Point:
-    """Redraw some parameters and descend again, until `patience` tries in a row find no better.
+def redraw(
+    evaluate: Evaluate, terrain: Terrain, x: Floats, generator: np.random.Generator
+) -> Point:
+    """Redraw some parameters, and descend roughly.
 
     Unlike a fresh start, this keeps what is already right in the other parameters.
     """
-    space, failures = objective.space, 0
+    redrawn = generator.random(len(x)) < generator.uniform(0.2, 0.7)
+    start = np.where(redrawn, generator.uniform(terrain.lower, terrain.upper), x)
+    return sketch(evaluate, terrain, terrain.repair(evaluate, evaluate(start)))
+
+
+def sketch(evaluate: Evaluate, terrain: Terrain, point: Point) -> Point:
+    """A minimum, found well enough to compare it with others."""
+    return descend(evaluate, point, terrain, tolerance=1e-5, max_steps=120, caution=_FAR)
+
+
+def hop(objective: Objective, best: Point, patience: int, generator: np.random.Generator) -> Point:
+    """Redraw, until `patience` tries in a row find no better fit than `best`."""
+    failures, first = 0, best
     for _ in range(_HOPS_FOR_EACH_FAILURE * patience):
-        if failures == patience or not SAME_MINIMUM < best.nll < math.inf:
+        if failures == patience or best.nll < SAME_MINIMUM:
             break
-        redrawn = generator.random(len(best.x)) < generator.uniform(0.1, 0.6)
-        x = np.where(redrawn, generator.uniform(space.lower, space.upper), best.x)
-        trial = polish(objective, objective(x))
+        trial = redraw(objective, objective.terrain, best.x, generator)
         if trial.nll < best.nll - SAME_MINIMUM:
             best, failures = trial, 0
         else:
             failures += 1
-    return best
+    return best if best is first else polish(objective, best)
 
 
 def starting_points(objective: Objective, count: int, seed: int) -> list[Floats]:
-    """The declared start, then random ones, uniform between the bounds."""
+    """The declared start, then random ones, uniform between the bounds and made feasible."""
     space = objective.space
     generator = np.random.default_rng(seed)
     starts = [space.start]
     for _ in range(count - 1):
         for _ in range(_DRAWS_FOR_A_START):
-            x = generator.uniform(space.lower, space.upper)
-            if math.isfinite(objective(x).nll):
+            point = objective(generator.uniform(space.lower, space.upper))
+            point = objective.terrain.repair(objective, point)
+            if math.isfinite(point.nll):
                 break
-        starts.append(x)
+        starts.append(point.x)
     return starts

@@ -1,5 +1,6 @@
 """The objective that fitting and profiling share, compiled once for each shape of problem."""
 
+import copy
 import functools
 import math
 from collections.abc import Callable, Iterator, Mapping
@@ -14,6 +15,7 @@ from krillfit.errors import InputError, unknown
 from krillfit.inference.catalogue import Catalogue, Populations, Quantity
 from krillfit.inference.likelihood import Comparison, Observations, compare
 from krillfit.inference.parameters import ParameterSpace
+from krillfit.inference.terrain import Point, Terrain
 from krillfit.model import Dynamics, Floats, Model, Parameter
 from krillfit.names import split
 
@@ -21,19 +23,10 @@ from krillfit.names import split
 COMPILER_OPTIONS = {"xla_cpu_multi_thread_eigen": False}
 
 
-class Point(NamedTuple):
-    """The model at `x`, with first derivatives. `nll` is infinite where it cannot be used."""
-
-    x: Floats
-    nll: float
-    terms: Floats  # nll is half their sum of squares
-    jacobian: Floats
-    quantities: Floats  # in the order of the catalogue
-    sensitivities: Floats
-
-    @property
-    def gradient(self) -> Floats:
-        return self.terms @ self.jacobian
+class Traced(NamedTuple):
+    nll: jax.Array  # whether or not the margins are kept
+    quantities: jax.Array
+    margins: jax.Array
 
 
 class Arguments(NamedTuple):
@@ -55,6 +48,7 @@ class _Structure:
     groups: tuple[tuple[str, int], ...]
     years: int
     derived: tuple[tuple[str, int], ...]
+    margins: int
     has_extra_sigma: bool
     fingerprint: tuple[tuple[str, str], ...]
     constants: Mapping[str, Any] = field(compare=False)
@@ -112,6 +106,8 @@ def _run(
         _checked(output, key, (sizes.get(key, 1),))
         for key in _derived_keys(output, sizes, dict(structure.groups))
     ]
+    if structure.margins:
+        derived.append(_checked(output, "margins", (structure.margins,)))
     observed, extra_sigma = arguments.observations, None
     if structure.has_extra_sigma:
         extra_sigma = jnp.where(observed.extra >= 0, parameters[observed.extra], 0)
@@ -122,7 +118,7 @@ def _run(
 def _derived_keys(
     output: Mapping[str, Any], labelled: Mapping[str, Any], groups: Mapping[str, Any]
 ) -> list[str]:
-    others = sorted(output.keys() - labelled.keys() - groups.keys() - {"floored"})
+    others = sorted(output.keys() - labelled.keys() - groups.keys() - {"floored", "margins"})
     return [*labelled, *(key for key in others if jnp.isscalar(output[key]))]
 
 
@@ -172,6 +168,7 @@ class Objective:
             tuple((group, len(areas)) for group, areas in model.populations.items()),
             len(model.years),
             tuple((key, len(labels)) for key, labels in model.derived.items()),
+            len(model.margins),
             bool(np.any(observations.extra >= 0)),
             tuple(
                 (k, repr(v.tolist() if hasattr(v, "tolist") else v)) for k, v in constants.items()
@@ -193,12 +190,36 @@ class Objective:
         aliases = {alias: p.name for p in space.parameters for alias in p.aliases}
         self.catalogue = Catalogue(Populations(model), space.names, derived, aliases)
 
+        first_margin = self.catalogue.populations.size + len(space.names) + len(derived)
+        self._margins = np.arange(len(model.margins)) + first_margin
+        # For each parameter with an anchor, the anchor's place among the quantities.
+        self.anchors = {name: self._anchor(name, text) for name, text in model.anchors.items()}
+        guides = np.array(list(dict.fromkeys([*self._margins, *self.anchors.values()])), int)
+        self.terrain = Terrain(
+            space.lower, space.upper, space.width, guides, guides >= first_margin
+        )
+
+    def _anchor(self, parameter: str, text: str) -> int:
+        if parameter not in self.space.names:
+            raise InputError(
+                "the model anchors an " + unknown("parameter", parameter, self.space.names)
+            )
+        if text in self.model.margins:
+            return int(self._margins[self.model.margins.index(text)])
+        found = self.catalogue.find(text)
+        if len(found) > 1 or len(found[0].numerator) > 1 or found[0].denominator:
+            raise InputError(
+                f"the anchor '{text}' must be one derived value, or one area in one year."
+            )
+        return found[0].numerator[0]
+
     def __call__(self, x: Floats) -> Point:
         slopes, (values, _, _) = self._function(x, self._arguments)
         slopes, values, n = np.asarray(slopes), np.asarray(values), self._terms
         terms, jacobian = values[:n], slopes[:n]
         # The comparison is false for NaN, and keeps JᵀJ from overflowing.
         usable = np.all(np.abs(terms) < 1e100) and np.all(np.abs(jacobian) < 1e100)
+        usable = usable and np.all(values[n:][self._margins] >= 0)
         nll = float(terms @ terms) / 2 if usable else math.inf
         return Point(x, nll, terms, jacobian, values[n:], slopes[n:])
 
@@ -206,6 +227,22 @@ class Objective:
         """All that the dynamics returned, and each observation set against the model."""
         _, (_, output, comparison) = self._function(x, self._arguments)
         return jax.device_get((output, comparison))
+
+    def trace(self, x: jax.Array) -> Traced:
+        """The same objective as a pure JAX function, to differentiate, batch or compile."""
+        terms, quantities, _, _ = _run(self._structure, x, self._arguments)
+        return Traced(terms @ terms / 2, quantities, quantities[self._margins])
+
+    def with_observations(self, observations: Observations) -> "Objective":
+        """The same model and rows, with other values or weights. Nothing is compiled again."""
+        other = copy.copy(self)
+        other.observations = observations
+        other._arguments = self._arguments._replace(observations=jax.device_put(observations))
+        return other
+
+    def broken_margins(self, point: Point) -> list[str]:
+        kept = point.quantities[self._margins] >= 0
+        return [label for label, ok in zip(self.model.margins, kept, strict=True) if not ok]
 
     def free_parameter(self, quantity: Quantity) -> Parameter | None:
         """The free parameter that `quantity` is, or is tied to, if any."""

@@ -13,26 +13,20 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from krillfit.inference.catalogue import Quantity
-from krillfit.inference.curvature import metric
 from krillfit.inference.descent import descend
-from krillfit.inference.objective import Objective, Point
-from krillfit.inference.quadratic import solve_positive
+from krillfit.inference.minimise import redraw
+from krillfit.inference.objective import Objective
 from krillfit.inference.quantities import read_one
+from krillfit.inference.terrain import Point
 from krillfit.model import Floats
 
 # closed: at the cut-off. open: the bounds come first. stopped: the search could go no further.
 Status = Literal["closed", "open", "stopped"]
 
 _STIFFNESS = 10  # of the spring, relative to the profile's own curvature
-_LOWER_MINIMUM = 1e-4
-_MAX_STATIONS = 80
-
-
-class LowerMinimum(Exception):
-    """A profile has found a better fit than the one that it started from."""
-
-    def __init__(self, point: Point) -> None:
-        self.point = point
+_CLOSE_ENOUGH = 5e-4  # in z
+_MAX_STEPS = 100
+_MAX_STATIONS = 40
 
 
 class Station(NamedTuple):
@@ -57,7 +51,7 @@ class Profile:
         side: int,
         *,
         accuracy: float,
-        visit: Callable[[Point], None] = lambda _: None,
+        visit: Callable[[Point], None],
     ) -> None:
         """`accuracy` is the error allowed in z. `visit` sees every point of the profile."""
         self._objective, self._space, self._best = objective, objective.space, best
@@ -75,8 +69,7 @@ class Profile:
         return error if error > 1e-9 * abs(value) else abs(value) or 1.0
 
     def _standard_error(self, point: Point, gradient: Floats) -> float:
-        variance = float(gradient @ solve_positive(metric(point, self._space.width), gradient))
-        return math.sqrt(max(variance, 0))
+        return float(np.linalg.norm(gradient @ self._objective.terrain.whitener(point)))
 
     def _read(self, point: Point) -> tuple[float, Floats]:
         value, gradient = read_one(self._quantity, point)
@@ -90,37 +83,53 @@ class Profile:
         room = np.where(gradient > 0, self._space.upper - point.x, point.x - self._space.lower)
         scale = self._standard_error(point, np.where(room > 0, gradient, 0))
         z = math.sqrt(2 * max(point.nll - self._best.nll, 0))
-        return Station(point, u, z, slope, scale, float(np.abs(gradient) @ room))
+        return Station(point, u, z, slope, scale, self._objective.terrain.reach(point, gradient))
 
-    def hold(self, start: Station, aim: float, slope: float, scale: float) -> Station:
-        """The station near `aim`, where the profile's slope is expected to be `slope`."""
-        stiffness = _STIFFNESS / scale
-        anchor = aim + slope / stiffness**2
-
-        def with_spring(point: Point) -> Point:
+    def _spring(self, rest: float, stiffness: float) -> Callable[[Point], Point]:
+        def attach(point: Point) -> Point:
             u, gradient = self._read(point)
-            stretch = stiffness * (u - anchor)
+            stretch = stiffness * (u - rest)
             return point._replace(
                 nll=point.nll + stretch**2 / 2 if abs(stretch) < 1e100 else math.inf,
                 terms=np.append(point.terms, stretch),
                 jacobian=np.vstack([point.jacobian, stiffness * gradient]),
             )
 
-        held = descend(
-            lambda x: with_spring(self._objective(x)),
-            with_spring(start.point),
-            self._space.lower,
-            self._space.upper,
-            tolerance=self._accuracy / 20,
-        )
+        return attach
+
+    def _release(self, held: Point) -> Point:
+        """Take the spring off a point."""
         terms = held.terms[:-1]
         point = held._replace(
             nll=float(terms @ terms) / 2, terms=terms, jacobian=held.jacobian[:-1]
         )
-        if point.nll < self._best.nll - _LOWER_MINIMUM:
-            raise LowerMinimum(point)
         self._visit(point)
-        return self.station(point, -stiffness * held.terms[-1])
+        return point
+
+    def hold(self, start: Station, aim: float, slope: float, scale: float) -> Station:
+        """The station near `aim`, where the profile's slope is expected to be `slope`."""
+        stiffness = _STIFFNESS / scale
+        attach = self._spring(aim + slope / stiffness**2, stiffness)
+        held = descend(
+            lambda x: attach(self._objective(x)),
+            attach(start.point),
+            self._objective.terrain,
+            tolerance=self._accuracy / (1000 if len(self._objective.terrain.guides) else 20),
+            springs=1,
+            max_steps=_MAX_STEPS,
+        )
+        return self.station(self._release(held), -stiffness * held.terms[-1])
+
+    def look_beyond(self, end: Point, generator: np.random.Generator) -> Point | None:
+        """Hop, with the quantity held a little past `end`, in case another valley goes further."""
+        covered = self._read(end)[0] - self.origin
+        if not covered > 0:
+            return None
+        attach = self._spring(self.origin + 1.05 * covered, 3 * _STIFFNESS / covered)
+        held = redraw(
+            lambda x: attach(self._objective(x)), self._objective.terrain, end.x, generator
+        )
+        return self._release(held) if math.isfinite(held.nll) else None
 
     def limit(self, start: Point, goal: float) -> tuple[Point, Status]:
         """Where z reaches `goal`, going outwards from `start`, at which it is no higher."""
@@ -134,6 +143,9 @@ class Profile:
                 return inside.point, "open"
             if count and abs(latest.z - aimed) <= self._accuracy / 2:
                 return latest.point, "closed"
+            # On a kink the last digits may be out of reach.
+            if (stalls or count > 10) and goal - inside.z < _CLOSE_ENOUGH:
+                return inside.point, "closed"
             if stalls == 4:
                 break
 
@@ -143,7 +155,7 @@ class Profile:
                 aim = min(aim, inside.u + max(goal * inside.scale, 3 * stride))
             elif not inside.u < aim < outside.u:
                 aim = (inside.u + outside.u) / 2
-            scales = [inside.scale, abs(aim - self.origin) / goal]
+            scales = [inside.scale, max(abs(aim - self.origin) / goal, 1e-3 * inside.scale)]
             if outside is not None:
                 scales.append(10 * (outside.u - inside.u))
             scale = min((s for s in scales if s > 0), default=1.0) / 10**stalls

@@ -1,36 +1,40 @@
-"""Minimise a convex quadratic inside a box.
+"""Linear least squares under constraints: the step that every search here takes.
 
-SciPy's bounded least squares does the same job, but profiling takes thousands of these steps and
-its set-up alone costs more than running the model.
+SciPy's bounded least squares does much the same, but profiling takes many thousands of these steps
+and its set-up alone costs more than running the model. Nothing forms AᵀA, whose rounding would
+swamp a model in which one direction is ten million times steeper than another.
 """
 
 import numpy as np
-from scipy.linalg.lapack import dposv
+from scipy.linalg.lapack import dgels, dgeqrf, dtrtri
 
 from krillfit.model import Floats
 
-
-def solve_positive(matrix: Floats, right: Floats) -> Floats:
-    """Solve a positive definite system, or raise `LinAlgError`."""
-    if len(matrix) == 0:
-        return right
-    _, solution, failed = dposv(matrix, right)
-    if failed:
-        raise np.linalg.LinAlgError("the matrix is not positive definite")
-    return solution
+_FIRM = 1e5  # the weight that makes a row of the problem as good as a constraint
 
 
-def box_step(hessian: Floats, gradient: Floats, lower: Floats, upper: Floats) -> Floats:
-    """The d in [lower, upper] that minimises g·d + d·H·d/2, by the active-set method.
+def triangle(matrix: Floats) -> Floats:
+    """The R of a QR decomposition: RᵀR = AᵀA, with no more rows than columns."""
+    if matrix.size == 0:
+        return matrix[: matrix.shape[1]]
+    return np.triu(dgeqrf(matrix)[0][: matrix.shape[1]])
 
-    The box must hold 0.
+
+def inverse_of_triangle(factor: Floats) -> Floats:
+    return dtrtri(factor)[0] if factor.size else factor
+
+
+def box_step(design: Floats, offset: Floats, lower: Floats, upper: Floats) -> Floats:
+    """The d in [lower, upper] with the least |A·d + b|, by the active-set method.
+
+    The box must hold 0, and A must have full column rank.
     """
-    step = np.zeros_like(gradient)
-    held = ((lower == 0) & (gradient >= 0)) | ((upper == 0) & (gradient <= 0))
-    slope = gradient
+    step, residual = np.zeros(len(lower)), offset
+    slope, sizes = offset @ design, np.sum(design**2, axis=0)
+    held = ((lower == 0) & (slope >= 0)) | ((upper == 0) & (slope <= 0))
     for _ in range(5 * len(step) + 1):
         free = np.flatnonzero(~held)
-        move = solve_positive(hessian[free][:, free], -slope[free])
+        move = dgels(design[:, free], -residual)[1][: len(free)] if len(free) else step[free]
         edge = np.where(move > 0, upper[free], lower[free])
         room = edge - step[free]
         blocked = np.flatnonzero(np.abs(move) > np.abs(room))
@@ -38,13 +42,37 @@ def box_step(hessian: Floats, gradient: Floats, lower: Floats, upper: Floats) ->
             first = blocked[np.argmin(room[blocked] / move[blocked])]
             step[free] += move * (room[first] / move[first])
             step[free[first]], held[free[first]] = edge[first], True
-            slope = gradient + hessian @ step
-            continue
-        step[free] += move
-        slope = gradient + hessian @ step
-        pulled_in = held & np.where(slope < 0, step < upper, step > lower)
-        gain = pulled_in * slope**2 / hessian.diagonal()
-        if not np.any(gain > 1e-20):
-            break
-        held[np.argmax(gain)] = False
+        else:
+            step[free] += move
+        residual = offset + design @ step
+        if not len(blocked):
+            slope = residual @ design
+            gain = (held & np.where(slope < 0, step < upper, step > lower)) * slope**2 / sizes
+            if not np.any(gain > 1e-24):
+                break
+            held[np.argmax(gain)] = False
     return step
+
+
+def constrained_step(
+    design: Floats, offset: Floats, lower: Floats, upper: Floats, slopes: Floats, room: Floats
+) -> Floats:
+    """As `box_step`, keeping room + slopes·d ≥ 0 too, or as nearly as the box allows."""
+    in_play = room < 0
+    while True:
+        # Each constraint in play gets a slack variable, which turns it into a bound.
+        count, slack = int(in_play.sum()), np.maximum(room[in_play], 0)
+        if count:
+            firm = _FIRM * np.hstack([slopes[in_play], -np.eye(count)])
+            step = box_step(
+                np.vstack([firm, np.hstack([design, np.zeros((len(design), count))])]),
+                np.concatenate([_FIRM * (room[in_play] - slack), offset]),
+                np.concatenate([lower, -slack]),
+                np.concatenate([upper, np.full(count, np.inf)]),
+            )[: len(lower)]
+        else:
+            step = box_step(design, offset, lower, upper)
+        crossed = ~in_play & (room + slopes @ step < 0)
+        if not crossed.any():
+            return step
+        in_play |= crossed

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from krillfit.inference.catalogue import Quantity
-from krillfit.inference.objective import Point
+from krillfit.inference.terrain import Point
 from krillfit.model import Floats
 
 

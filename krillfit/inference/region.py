@@ -12,27 +12,39 @@ from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from krillfit.inference.catalogue import Quantity
-from krillfit.inference.curvature import metric
-from krillfit.inference.objective import Objective, Point
+from krillfit.inference.minimise import sketch
+from krillfit.inference.objective import Objective
 from krillfit.inference.profile import Profile, Status
 from krillfit.inference.quantities import Reader
+from krillfit.inference.terrain import Point
 from krillfit.model import Floats
 
 SIDES = (-1, 1)
 # The errors allowed in √(2·ΔlnL), for tables and for the bands of a figure.
 EXACT = 2e-6
 BAND = 4e-3
+# Where a model needs guides, rounding alone moves −lnL by more than EXACT allows.
+GUIDED = 1e-3
+
+_LOWER_MINIMUM = 1e-4
 
 _PARALLEL = 1e-3  # the sine of the angle between two gradients
+_MOST_KNOTS = 25  # about; a longer band is not solved for in every year
 _LONGEST_GAP = 8  # years between the limits of a band that are always solved for
 
 
 def cutoff(level: float) -> float:
     """The rise in −lnL at a limit: half the chi-square quantile, on one degree of freedom."""
     return NormalDist().inv_cdf((1 + level) / 2) ** 2 / 2
+
+
+class LowerMinimum(Exception):
+    """A profile has found a better fit than the one that it started from."""
+
+    def __init__(self, point: Point) -> None:
+        self.point = point
 
 
 class Interval(NamedTuple):
@@ -51,11 +63,13 @@ class Region:
         best: Point,
         quantities: Sequence[Quantity],
         level: float,
-        other_minima: Sequence[Point] = (),
+        witnesses: Sequence[Point] = (),
     ) -> None:
+        """`witnesses` are any other points that are known already."""
         self._objective, self._best, self._quantities = objective, best, list(quantities)
         self._ceiling = best.nll + cutoff(level)
         self._goal = math.sqrt(2 * cutoff(level))
+        self._exact = GUIDED if len(objective.terrain.guides) else EXACT
         self._reader = Reader(quantities, len(best.quantities))
         # These arrays are side × quantity, and signed so that outwards is up on both sides.
         self._centre = self._outwards(best)
@@ -64,17 +78,20 @@ class Region:
         self._status = np.full(self._centre.shape, "stopped", object)
         self._reached_at = np.tile(best.x, (*self._centre.shape, 1))
         self._point = functools.lru_cache(maxsize=16)(lambda x: objective(np.array(x)))
-        self._others = [point for point in other_minima if point.nll < self._ceiling]
-        for point in self._others:
+        for point in witnesses:
             self._visit(point)
 
     def _outwards(self, point: Point) -> Floats:
         return np.outer(SIDES, self._reader.values(point))
 
     def _visit(self, point: Point) -> None:
+        if point.nll < self._best.nll - _LOWER_MINIMUM:
+            raise LowerMinimum(point)
         if point.nll <= self._ceiling:
             values = self._outwards(point)
-            further = values > self._extreme
+            with np.errstate(invalid="ignore"):
+                further = values - self._extreme > 1e-12 * np.abs(self._centre)
+                further |= np.isfinite(values) & (self._extreme == -np.inf)
             self._extreme[further], self._reached_at[further] = values[further], point.x
 
     def _is_settled(self, k: int, i: int, accuracy: float) -> bool:
@@ -85,49 +102,81 @@ class Region:
             extreme - self._verified[k, i] <= accuracy * (extreme - centre) + 1e-12 * abs(extreme)
         )
 
+    def _is_at_bound(self, k: int, i: int) -> bool:
+        parameter = self._objective.free_parameter(self._quantities[i])
+        bound = (parameter.lower, parameter.upper)[k] if parameter else math.nan
+        return math.isclose(SIDES[k] * self._extreme[k, i], bound, rel_tol=1e-12)
+
     def _profile(self, k: int, i: int, accuracy: float) -> Profile:
         quantity = self._quantities[i]
         return Profile(
             self._objective, self._best, quantity, SIDES[k], accuracy=accuracy, visit=self._visit
         )
 
-    def _settle(self, k: int, i: int, accuracy: float) -> None:
+    def _settle(self, k: int, i: int, accuracy: float, *, share: bool = False) -> None:
         """Push the furthest point known for this quantity out to the edge of the region."""
         if self._is_settled(k, i, accuracy):
             return
         start = self._point(tuple(self._reached_at[k, i]))
         point, self._status[k, i] = self._profile(k, i, accuracy).limit(start, self._goal)
         self._verified[k, i] = self._extreme[k, i]
-        if accuracy == BAND and self._status[k, i] != "stopped":
+        if share and self._status[k, i] != "stopped":
             self._share(point, k, i)
 
     def _share(self, point: Point, k: int, i: int) -> None:
         """The limit of one quantity is also that of any other with a parallel gradient there."""
-        factor = linalg.cholesky(metric(point, self._objective.space.width), lower=True)
         gradients = np.nan_to_num(self._reader.gradients(point), posinf=0, neginf=0)
-        whitened = gradients @ linalg.solve_triangular(factor, np.eye(len(factor)), lower=True).T
+        whitened = gradients @ self._objective.terrain.whitener(point)
         whitened /= np.maximum(np.linalg.norm(whitened, axis=1, keepdims=True), 1e-300)
         parallel = np.outer(SIDES, whitened @ whitened[i] * SIDES[k]) > 1 - _PARALLEL**2 / 2
         values = self._outwards(point)
         newly = parallel & (self._verified == -np.inf)
         self._verified[newly], self._status[newly] = values[newly], self._status[k, i]
 
-    def solve(self, indices: Sequence[int], advance: Callable[[], None] = lambda: None) -> None:
-        """Find the limits of these quantities exactly."""
+    def solve(
+        self, indices: Sequence[int], minima: Sequence[Point], advance: Callable[[], None]
+    ) -> None:
+        """Find the limits of these quantities exactly.
+
+        The furthest point known may lie in a side valley, so searches start from `minima` too.
+        """
         for i in indices:
             for k in (0, 1):
-                for start in self._others:
-                    self._profile(k, i, BAND).limit(start, self._goal)
-                self._settle(k, i, EXACT)
+                for start in minima:
+                    if math.isfinite(self._centre[k, i]) and not self._is_at_bound(k, i):
+                        self._profile(k, i, BAND).limit(start, self._goal)
+                self._settle(k, i, self._exact)
             advance()
         self.recheck(indices)
+
+    def explore(
+        self,
+        indices: Sequence[int],
+        hops: int,
+        generator: np.random.Generator,
+        advance: Callable[[], None],
+    ) -> None:
+        """Find each limit roughly, hop beyond it, and follow any valley that goes further."""
+        for i in indices:
+            for k in (0, 1):
+                self._settle(k, i, BAND)
+                for _ in range(hops):
+                    if self._is_at_bound(k, i):
+                        break
+                    end = self._point(tuple(self._reached_at[k, i]))
+                    found = self._profile(k, i, BAND).look_beyond(end, generator)
+                    if found is not None and found.nll < self._ceiling:
+                        self._visit(sketch(self._objective, self._objective.terrain, found))
+                        self._settle(k, i, BAND)
+            advance()
+        self._verified[:, indices] = -np.inf
 
     def recheck(self, indices: Sequence[int]) -> None:
         """Solve again for any limit that a later search has gone beyond."""
         for _ in range(5):
             for i in indices:
                 for k in (0, 1):
-                    self._settle(k, i, EXACT)
+                    self._settle(k, i, self._exact)
 
     def trace(self, indices: Sequence[int]) -> None:
         """Find a band: the limits of one quantity through the years.
@@ -140,16 +189,16 @@ class Region:
         knots = np.unique(np.linspace(0, last, count + 1).round().astype(int)).tolist()
         for k in (0, 1):
             for knot in reversed(knots):
-                self._settle(k, indices[knot], BAND)
+                self._settle(k, indices[knot], BAND, share=True)
             gaps = list(itertools.pairwise(knots))
             while gaps:
                 before, after = gaps.pop()
                 middle = (before + after) // 2
-                if middle == before:
+                if after - before <= max(last // _MOST_KNOTS, 1):
                     continue
                 i = indices[middle]
                 known = self._extreme[k, i]
-                self._settle(k, i, BAND)
+                self._settle(k, i, BAND, share=True)
                 if self._extreme[k, i] - known > 2 * BAND * (
                     self._extreme[k, i] - self._centre[k, i]
                 ):
@@ -160,6 +209,14 @@ class Region:
             return self._interval_of_infinite(i)
         status = np.where(np.isinf(self._extreme[:, i]), "open", self._status[:, i])
         return Interval(-self._extreme[0, i], self._extreme[1, i], *status)
+
+    def extremes(self, i: int) -> Floats:
+        """The parameters at each limit of a quantity."""
+        return self._reached_at[:, i]
+
+    def has_stopped(self, i: int) -> bool:
+        """Whether a search for one of its limits was made, and fell short."""
+        return bool(np.any((self._status[:, i] == "stopped") & (self._verified[:, i] > -np.inf)))
 
     def _interval_of_infinite(self, i: int) -> Interval:
         """No profile can start from infinity, so a side that is not infinite has no limit."""

@@ -5,8 +5,7 @@ import warnings
 
 import numpy as np
 
-from krillfit.inference.descent import Evaluate
-from krillfit.inference.objective import Point
+from krillfit.inference.terrain import Evaluate, Point
 from krillfit.model import Floats
 
 with warnings.catch_warnings():
@@ -22,22 +21,26 @@ def quasi_newton(
 ) -> Point:
     """Run L-BFGS-B, and return the best point that it met. Its own verdict is never read."""
     best = start
-    # The solver works in the unit box, so that no parameter's units matter.
+    # In these units the first step is about Newton's, and does not leap out of the start's valley.
     width = upper - lower
+    unit = 1 / np.hypot(np.linalg.norm(start.jacobian, axis=0), 3 / np.where(width > 0, width, 1))
+    below, above = (lower - start.x) / unit, (upper - start.x) / unit
 
     def value_and_gradient(position: Floats) -> tuple[np.float64, Floats]:
         nonlocal best
         position = np.asarray(position)
-        point = evaluate(np.where(position < 1, lower + position * width, upper))
+        x = np.select(
+            [position <= below, position >= above], [lower, upper], start.x + position * unit
+        )
+        point = evaluate(x)
         if not math.isfinite(point.nll):
             return np.float64(_PENALTY + start.nll), np.zeros_like(position)
         if point.nll < best.nll:
             best = point
-        return np.float64(point.nll), point.gradient * width
+        return np.float64(point.nll), point.gradient * unit
 
     solver = ScipyBoundedMinimize(
         fun=value_and_gradient, value_and_grad=True, jit=False, method="L-BFGS-B", maxiter=max_steps
     )
-    position = (start.x - lower) / np.where(width > 0, width, 1)
-    solver.run(position, bounds=(np.zeros_like(width), np.ones_like(width)))
+    solver.run(np.zeros_like(unit), bounds=(below, above))
     return best

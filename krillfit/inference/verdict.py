@@ -8,9 +8,9 @@ import numpy as np
 
 from krillfit.inference.curvature import Curvature
 from krillfit.inference.minimise import SAME_MINIMUM
-from krillfit.inference.parameters import ParameterSpace
+from krillfit.inference.objective import Objective
 from krillfit.inference.region import Interval
-from krillfit.model import Floats
+from krillfit.inference.terrain import Point
 from krillfit.wording import listing, number
 
 # A fit has converged when a further Newton step would lower −lnL by less than this.
@@ -25,10 +25,14 @@ class Verdict:
     further_gain: float | None = None
     on_kink: bool = False
     on_bound: Mapping[str, str] = field(default_factory=dict)  # lower or upper
+    on_margin: Sequence[str] = ()
     no_data: Sequence[str] = ()
     entangled: Sequence[Sequence[str]] = ()
     uninformed: Sequence[str] = ()
     stopped_profiles: Sequence[str] = ()
+    stopped_bands: int = 0
+    rival_nll: float | None = None  # of another minimum within the cut-off
+    rival_values: Mapping[str, float] = field(default_factory=dict)  # where that one differs most
     starts: int = 0
     starts_at_best: int = 0
     next_best_nll: float | None = None
@@ -46,6 +50,11 @@ class Verdict:
                 f"On a bound: {names}. Such an estimate has no standard error, and its interval is "
                 "nominal. Widen the bound if it is arbitrary; if it is not, ask which assumption "
                 "pushes the estimate there."
+            )
+        if self.on_margin:
+            yield (
+                f"At the edge of what is feasible: {listing(self.on_margin)}, only just. There are "
+                "no standard errors, and the intervals are nominal."
             )
         if self.no_data:
             yield (
@@ -70,6 +79,19 @@ class Verdict:
                 "model could not be followed any further, so the true interval may be wider. "
                 "Look at the curve with `krillfit profile`."
             )
+        if self.stopped_bands:
+            yield (
+                f"The bands may be too narrow: the search stopped short for {self.stopped_bands} "
+                "of their years, which trajectories.csv marks."
+            )
+        if self.rival_nll is not None:
+            values = listing(
+                f"{name} = {number(value)}" for name, value in self.rival_values.items()
+            )
+            yield (
+                f"Another minimum fits about as well, with −lnL {number(self.rival_nll, 6)} at "
+                f"{values}. Profile limits span both; standard errors describe only this one."
+            )
         if self.on_kink:
             yield (
                 "The fit lies on a kink of the likelihood, where a min or max in the model "
@@ -92,19 +114,23 @@ class Verdict:
 
 
 def judge(
-    space: ParameterSpace,
-    x: Floats,
-    nll: float,
+    objective: Objective,
+    best: Point,
     curvature: Curvature,
     start_nlls: Sequence[float],
+    rivals: Sequence[Point],
     intervals: Mapping[str, Interval],
 ) -> Verdict:
+    space, x, nll = objective.space, best.x, best.nll
     names = space.free_names
     entangled = [[names[i] for i in members] for members in curvature.entangled()]
     no_data = [members[0] for members in entangled if len(members) == 1]
     worse = [value for value in start_nlls if value > nll + SAME_MINIMUM]
     statuses = {name: {i.lower_status, i.upper_status} for name, i in intervals.items()}
+    rival, differing = _rival(objective, best, curvature, rivals)
     return Verdict(
+        rival_nll=rival,
+        rival_values=differing,
         failure=_failure(curvature),
         further_gain=curvature.further_gain,
         on_kink=curvature.has_kink,
@@ -112,6 +138,7 @@ def judge(
             names[i]: "lower" if x[i] <= space.lower[i] else "upper"
             for i in np.flatnonzero(curvature.on_bound)
         },
+        on_margin=[objective.model.margins[i] for i in np.flatnonzero(curvature.on_margin)],
         no_data=no_data,
         entangled=[members for members in entangled if len(members) > 1],
         uninformed=[n for n in names if statuses.get(n) == {"open"} and n not in no_data],
@@ -120,6 +147,23 @@ def judge(
         starts_at_best=len(start_nlls) - len(worse),
         next_best_nll=min(filter(math.isfinite, worse), default=None),
     )
+
+
+def _rival(
+    objective: Objective, best: Point, curvature: Curvature, rivals: Sequence[Point]
+) -> tuple[float | None, dict[str, float]]:
+    """The best other minimum that is not just another place on the same ridge."""
+    space = objective.space
+    on_ridge = [i for members in curvature.entangled() for i in members]
+    errors = np.linalg.norm(objective.terrain.whitener(best), axis=1)
+    for point in rivals:
+        distances = np.abs(point.x - best.x) / errors
+        distances[on_ridge] = 0
+        if differing := [i for i in np.argsort(-distances)[:3] if distances[i] > 0.5]:
+            return point.nll, {
+                space.free_names[i]: float(space.natural(point.x)[i]) for i in differing
+            }
+    return None, {}
 
 
 def _failure(curvature: Curvature) -> str:

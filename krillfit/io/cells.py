@@ -42,6 +42,10 @@ def _readings(text: str) -> dict[str, float]:
     return readings
 
 
+def is_number(cell: Cell) -> bool:
+    return not isinstance(cell, str) or bool(_readings(cell))
+
+
 def decimal_marks(cells: Iterable[Cell]) -> set[str]:
     """The decimal marks that these cells prove to be in use: `1,5` proves one, `1,234` none."""
     marks: set[str] = set()

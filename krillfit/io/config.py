@@ -103,6 +103,7 @@ class FitConfig(_Section):
     model: str
     title: str = ""
     starts: Annotated[int, Field(ge=1, le=limits.STARTS)] = 8
+    hops: Annotated[int, Field(ge=0, le=limits.STARTS)] = 0
     settings: Changes = {}
     parameters: dict[str, Annotated[ParameterEntry, _shorthand("value")]] = {}
     tables: dict[str, Annotated[TableSource, _shorthand("file")]] = {}

@@ -89,12 +89,14 @@ class Inputs:
         years: Sequence[int],
         *,
         catches: bool = False,
+        sparse: bool = False,
         aliases: Mapping[str, str] | None = None,
     ) -> Floats:
         """A yearly table, wide or long, as a years × labels array.
 
         Years beyond its ends follow the settings NAME_before and NAME_after. `catches` cannot be
-        negative, and a gap among them is no catch; in any other series a gap is an error.
+        negative, and a gap among them is no catch; in any other series a gap is an error. In a
+        `sparse` table of catches, years with none are left out as a matter of course.
         """
         table = self.table(name, ["year"])
         vocabulary = Vocabulary(labels, aliases)
@@ -109,11 +111,13 @@ class Inputs:
         span = np.arange(known[0], known[-1] + 1)
         values = np.array([given.get(year, np.full(len(labels), np.nan)) for year in span.tolist()])
         gaps = np.isnan(values) & np.isin(span, years)[:, np.newaxis]
+        if sparse:
+            gaps &= np.isin(span, list(given))[:, np.newaxis]
         if gaps.any():
-            where = f"in {year_spans(span[gaps.any(axis=1)])}"
+            empty = listing(np.array(labels)[gaps.any(axis=0)], most=20)
+            where = f"for {empty} in {year_spans(span[gaps.any(axis=1)])}"
             if not catches:
-                empty = listing(np.array(labels)[gaps.any(axis=0)])
-                raise InputError(f"{table.label} has no value for {empty} {where}.")
+                raise InputError(f"{table.label} has no value {where}.")
             table.note(f"{counted(int(gaps.sum()), 'missing value')} {where} taken as no catch")
         if catches:
             values = np.nan_to_num(values)
@@ -144,6 +148,8 @@ def _wide_series(table: Table, vocabulary: Vocabulary, least: float) -> dict[int
         table.numbers(columns.get(label, label), least=least, optional=label in columns)
         for label in vocabulary.labels
     ]
+    if least == 0 and (unread := table.unread_numbers()):
+        table.note(f"the model has no {listing(unread)}, so those catches were left out")
     return dict(zip(years, np.column_stack(values), strict=True))
 
 

@@ -16,7 +16,7 @@ from krillfit.io.files import Files
 from krillfit.io.tables import Table
 from krillfit.model import Floats, Parameter
 from krillfit.names import Vocabulary, fold
-from krillfit.wording import counted
+from krillfit.wording import counted, listing
 
 COLUMNS = {
     "group": str,
@@ -51,7 +51,9 @@ def read_observations(
     for position, source in enumerate(sources):
         table = files.table(source, ["group", "area", "year", "value"])
         # Later files get series of their own, so that an index never shares another's scale.
-        suffix = f"_{Path(source.file).stem}" if position else ""
+        stem = Path(source.file).stem
+        earlier = sum(Path(other.file).stem == stem for other in sources[1:position])
+        suffix = (f"_{stem}" + f"_{earlier + 1}" * bool(earlier)) if position else ""
         added = _merge_repeats(table, source, _read_rows(table, source, populations, sigma, suffix))
         _refuse_copies(rows, added)
         rows += added
@@ -68,7 +70,7 @@ def _read_rows(
 ) -> list[dict[str, Any]]:
     values = _usable_values(table, source)
     kinds = _kinds(table)
-    sigmas = _sigmas(table, values, kinds, sigma)
+    sigmas, defaulted = _sigmas(table, values, kinds, sigma)
     columns = {
         "group": table.texts("group"),
         "area": table.texts("area"),
@@ -85,6 +87,13 @@ def _read_rows(
         "file": [table.label] * len(table),
         "row": table.rows,
     }
+    # An error column under another heading would otherwise be passed over as a note.
+    unread = table.unread_numbers() if defaulted else []
+    if defaulted and (unread or any(name in table for name in _ERRORS)):
+        text = (
+            f"used sigma = {sigma:g} for {counted(len(defaulted), 'row')} with no sigma, cv or sd"
+        )
+        table.note(text + f", and did not read {listing(unread)}" * bool(unread), defaulted)
     rows = [dict(zip(columns, cells, strict=True)) for cells in zip(*columns.values(), strict=True)]
     for i, row in enumerate(rows):
         try:
@@ -144,8 +153,10 @@ def _usable_values(table: Table, source: ObservationSource) -> Floats:
     return values[~empty]
 
 
-def _sigmas(table: Table, values: Floats, kinds: list[str], default: float) -> Floats:
-    """Each row's error as a log standard deviation."""
+def _sigmas(
+    table: Table, values: Floats, kinds: list[str], default: float
+) -> tuple[Floats, list[int]]:
+    """Each row's error as a log standard deviation, and the rows that state none."""
     given = {name: table.numbers(name, optional=True) for name in _ERRORS}
     sigmas, defaulted = np.empty(len(table)), []
     for i, (value, kind) in enumerate(zip(values, kinds, strict=True)):
@@ -172,14 +183,7 @@ def _sigmas(table: Table, values: Floats, kinds: list[str], default: float) -> F
         sigmas[i] = error if name == "sigma" else math.sqrt(math.log1p(min(cv, 1e100) ** 2))
         if error <= 0 or sigmas[i] < _SMALLEST_SIGMA:
             raise table.error(i, f"{name} is {error:g}, but an error must be clearly above zero.")
-    # An error column under another heading would otherwise be passed over as a note.
-    lookalikes = [name for name in table.columns if name.split("_")[0] in (*_ERRORS, "se", "error")]
-    if defaulted and lookalikes:
-        text = (
-            f"used sigma = {default:g} for {counted(len(defaulted), 'row')} with no sigma, cv or sd"
-        )
-        table.note(text, defaulted)
-    return sigmas
+    return sigmas, defaulted
 
 
 def _extra_sigmas(table: Table, source: ObservationSource) -> list[str]:

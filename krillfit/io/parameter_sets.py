@@ -34,12 +34,14 @@ def apply_set(table: Table, editor: ParameterEditor, *, fix: bool) -> list[str]:
     """Start the free parameters at the table's values or, if `fix`, set every one that it lists."""
     names, unused = [], []
     values = table.numbers("value", optional=True)
+    by_name = dict(zip(table.texts("name"), values, strict=True))
     for i, (text, value) in enumerate(zip(table.texts("name"), values, strict=True)):
         try:
             name = editor.find_one(text)
             names.append(name)
             parameter = editor[name]
-            if math.isnan(value) or name in editor.protected:
+            is_follower = parameter.tie is not None and by_name.get(parameter.tie) == value
+            if math.isnan(value) or name in editor.protected or is_follower:
                 continue
             if fix or (parameter.free and parameter.tie is None):
                 editor.edit(

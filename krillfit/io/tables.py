@@ -9,7 +9,15 @@ from typing import SupportsIndex, TypeVar
 import numpy as np
 
 from krillfit.errors import InputError, shorten, unknown
-from krillfit.io.cells import Cell, as_text, decimal_marks, is_missing, parse_number, parse_year
+from krillfit.io.cells import (
+    Cell,
+    as_text,
+    decimal_marks,
+    is_missing,
+    is_number,
+    parse_number,
+    parse_year,
+)
 from krillfit.io.config import TableSource
 from krillfit.io.grids import Grid, read_grid
 from krillfit.model import Floats
@@ -20,6 +28,7 @@ Parsed = TypeVar("Parsed")
 
 # Headers that serve when the one asked for is absent.
 _SYNONYMS = {"year": "season", "area": "ssmu", "ssmu": "area", "value": "estimate"}
+_LIKE_VALUE = ("sd", "low", "high")  # in its units, so scaled with it
 _TOTAL = re.compile(r"(grand )?(totals?|sum):?", re.IGNORECASE)
 
 
@@ -31,6 +40,7 @@ class Table:
     ) -> None:
         self.label, self._source = label, source
         self.notes: list[str] = []
+        self._read: set[int] = set()
         renamed = {fold(theirs): fold(ours) for ours, theirs in source.columns.items()}
         constants = {fold(name): value for name, value in source.constants.items()}
 
@@ -50,7 +60,7 @@ class Table:
             return absent + [name for name in required if fold(name) not in present]
 
         grid = read_grid(content, label, source.sheet, lacks)
-        self._delimiter = grid.delimiter
+        self._delimiter, self._header = grid.delimiter, grid.header
         self.columns = headings(grid.header)
         self.rows, self._cells = self._body(grid)
         for name, value in constants.items():
@@ -94,6 +104,11 @@ class Table:
         for keeping, filters in ((True, source.keep), (False, source.drop)):
             for column, listed in filters.items():
                 chosen = {fold(as_text(value)) for value in listed}
+                if absent := chosen - set(map(fold, self.texts(column))):
+                    self.note(
+                        f"its column {column} has no '{min(absent)}' to "
+                        f"{'keep' if keeping else 'drop'}"
+                    )
                 self.select([(fold(text) in chosen) == keeping for text in self.texts(column)])
         for column, translation in source.values.items():
             place = self._place(column)
@@ -136,7 +151,18 @@ class Table:
             raise InputError(f"{self.label} has no column '{column}'. Its columns are: {present}.")
         if self.columns.count(name) > 1:
             raise InputError(f"{self.label} has more than one column '{column}'.")
+        self._read.add(self.columns.index(name))
         return self.columns.index(name)
+
+    def unread_numbers(self) -> list[str]:
+        """The headings of the columns of numbers that nothing has asked for."""
+        return [
+            self._header[i]
+            for i, name in enumerate(self.columns[: len(self._header)])
+            if name and i not in self._read and not _TOTAL.fullmatch(name)
+            if any(is_number(row[i]) for row in self._cells)
+            and all(is_number(row[i]) or is_missing(row[i]) for row in self._cells)
+        ]
 
     def _column(self, column: str) -> list[Cell]:
         place = self._place(column)
@@ -198,7 +224,8 @@ class Table:
             return math.nan if word and fold(as_text(cell)) == word else parse_number(cell, decimal)
 
         values = np.array(self._parse(column, parse, optional=optional), float)
-        values *= {fold(c): factor for c, factor in self._source.scale.items()}.get(fold(column), 1)
+        factors = {fold(name): factor for name, factor in self._source.scale.items()}
+        values *= factors.get(fold(column), factors.get("value", 1) if column in _LIKE_VALUE else 1)
         for i in np.flatnonzero(values < least):
             raise self.error(i, f"{column} is {values[i]:g}, but cannot be less than {least:g}.")
         return values

@@ -124,7 +124,7 @@ def _alternatives(result: Result) -> Section:
     table = pd.concat([own, result.tables["alternatives"]], ignore_index=True)
     cells = table.assign(
         text=[
-            f"{number(row.estimate, 3)}\n({number(row.lower, 3)}–{number(row.upper, 3)})"
+            sheets.with_limits(row.estimate, row.lower, row.upper, "\n")
             for row in table.itertuples()
         ]
     )

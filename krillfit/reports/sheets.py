@@ -33,6 +33,11 @@ def sheet(table: pd.DataFrame, columns: dict[str, str], digits: int = 4) -> Shee
     )
 
 
+def with_limits(value: float, lower: float, upper: float, gap: str = " ") -> str:
+    limits = "" if pd.isna(lower) else f"{gap}({number(lower, 3)}–{number(upper, 3)})"
+    return number(value, 3) + limits
+
+
 def percent(level: float) -> str:
     return f"{100 * level:g}%"
 
@@ -42,7 +47,13 @@ def limits_sheet(table: pd.DataFrame, level: float | None) -> Sheet:
     prefix = "" if level is None else f"{percent(level)} "
     columns = {"name": "Name", "estimate": "Estimate", "se": "SE"}
     columns |= {"lower": f"{prefix}lower", "upper": f"{prefix}upper", "level": "Level"}
-    return sheet(table, columns | {"note": "Note"})
+    if "published" in table:
+        texts = [
+            with_limits(row.published, row.published_lower, row.published_upper)
+            for row in table.itertuples()
+        ]
+        table = table.assign(published=texts)
+    return sheet(table, columns | {"published": "Published (95%)", "note": "Note"})
 
 
 def members_sheet(result: Result, most_estimates: int = 3) -> Sheet:

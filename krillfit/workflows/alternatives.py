@@ -65,9 +65,8 @@ def compare(
         nearby = space.vector(space.values(space.start) | {n: estimates[n] for n in shared})
         starts = [nearby, *starting_points(objective, min(options.starts, _STARTS), options.seed)]
         quantities = [objective.catalogue.named(n) for n in shared]
-        refit = estimate(
-            objective, search(objective, starts, options.seed), Plan(options.level, quantities)
-        )
+        plan = Plan(options.level, quantities, hops=other.config.hops, seed=options.seed)
+        refit = estimate(objective, search(objective, starts, plan.hops, plan.seed), plan)
         table = limits_table(other, quantities, refit)
         table.insert(0, "alternative", name)
         tables.append(table.assign(nll=refit.best.nll, converged=refit.verdict.converged))

@@ -9,7 +9,7 @@ import pandas as pd
 from krillfit.errors import InputError
 from krillfit.inference.catalogue import Quantity
 from krillfit.inference.estimate import Plan, Progress, estimate
-from krillfit.inference.objective import Point
+from krillfit.inference.terrain import Point
 from krillfit.problem import Problem
 from krillfit.result import Result
 from krillfit.workflows import fitting, tabulate
@@ -50,31 +50,38 @@ def profile(
         raise InputError("this fit estimates nothing, so there is nothing to profile.")
     # The parameters' own limits map out the region, and so guard a derived quantity's.
     limits = list(dict.fromkeys([*fitting.free_quantities(problem), *quantities]))
-    found = estimate(
-        problem.objective, [best], Plan(level, limits, (), quantities, points), progress
+    minima = tabulate.stored_points(problem, result.tables["starts"])
+    has_limits = "extremes" in result.tables
+    witnesses = tabulate.stored_points(problem, result.tables["extremes"]) if has_limits else []
+    plan = Plan(
+        level, limits, (), quantities, points, problem.config.hops, result.record["seed"], witnesses
     )
+    found = estimate(problem.objective, [best, *minima], plan, progress)
 
     warnings = result.warnings
     if found.refitted_from is not None:
         options = Options(
             **{field.name: result.record[field.name] for field in dataclasses.fields(Options)}
         )
-        result = fitting.refit(problem, found.best, options, progress)
+        result = fitting.refit(problem, [*minima, found.best], options, progress)
         warnings = [*result.warnings, fitting.lower_minimum_note(found.refitted_from)]
     shortfalls = dataclasses.replace(
         found.verdict,
         failure="",
         on_kink=False,
         on_bound={},
+        on_margin=(),
         no_data=(),
         entangled=(),
         starts=0,
+        starts_at_best=0,
         uninformed=found.verdict.uninformed if level == result.record["level"] else (),
     )
     warnings += [warning for warning in shortfalls.warnings() if warning not in warnings]
 
     tables = dict(result.tables)
     added = {
+        "extremes": tabulate.extremes_table(problem, found),
         "profiles": tabulate.curve_table(problem, quantities, found),
         "profile_limits": tabulate.limits_table(problem, quantities, found).assign(level=level),
     }
@@ -83,7 +90,7 @@ def profile(
         tables[name] = pd.concat(
             [earlier[~earlier.name.isin(table.name)], table], ignore_index=True
         )
-    if level == result.record["level"] and not result.record["profile"]:
+    if level == result.record["level"]:
         tables["estimates"] = tabulate.limits_table(
             problem, fitting.free_quantities(problem), found
         )

@@ -103,10 +103,9 @@ def fit_member(problem: Problem, member: Member, options: Options) -> Outcome:
         objective, free = problem.objective, fitting.free_quantities(problem)
         quantities = [*free, *problem.named_quantities]
         starts = starting_points(objective, options.starts, options.seed)
-        minima = search(objective, starts, options.seed)
-        found = estimate(
-            objective, minima, Plan(options.level, quantities if options.profile and free else ())
-        )
+        wanted = quantities if options.profile and free else ()
+        plan = Plan(options.level, wanted, hops=problem.config.hops, seed=options.seed)
+        found = estimate(objective, search(objective, starts, plan.hops, plan.seed), plan)
         appraisal = appraise(problem, found)
     except Exception as error:
         reason = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
@@ -164,12 +163,18 @@ def reference_set(problem: Problem, options: Options, progress: Progress) -> Res
     facts = {
         "nll": None,
         "converged": summary.converged.all(),
-        "warnings": [*_warnings(summary), *problem.notes],
+        "warnings": [*_warnings(summary), *_overridden(problem, members), *problem.notes],
         "findings": [],
         "factors": list(problem.config.reference_set.factors),
         **dataclasses.asdict(options),
     }
     return make_result(problem, "reference-set", facts, tables)
+
+
+def _overridden(problem: Problem, members: Sequence[Member]) -> list[str]:
+    chosen = {*problem.config.settings, *problem.config.parameters}
+    names = dict.fromkeys(name for member in members for name in member.settings if name in chosen)
+    return [f"The grid sets {listing(names)}, in place of the fit's own choice."] * bool(names)
 
 
 def _require_one_valid(problem: Problem, members: Sequence[Member]) -> None:

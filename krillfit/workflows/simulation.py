@@ -25,7 +25,9 @@ def simulate(problem: Problem, *, noise: bool, seed: int) -> Result:
         draw(comparison, np.random.default_rng(seed)) if noise else np.asarray(comparison.expected)
     )
     columns = ["group", "area", "year", "end_year", "kind", "series", "statement", "sigma"]
+    extra = [facts["values"][f"extra_sigma[{series}]"] for series in problem.observed.series]
     tables["simulated"] = problem.observed[columns].assign(
-        value=from_log_scale(logged, (problem.observed.kind == "trend").to_numpy())
+        extra_sigma=np.array(extra, float),
+        value=from_log_scale(logged, (problem.observed.kind == "trend").to_numpy()),
     )
     return make_result(problem, "simulation", facts | {"seed": seed if noise else None}, tables)

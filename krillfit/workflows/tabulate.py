@@ -9,9 +9,9 @@ import pandas as pd
 from krillfit.inference.catalogue import ALL_AREAS, Quantity
 from krillfit.inference.estimate import Estimate
 from krillfit.inference.likelihood import Comparison, from_log_scale
-from krillfit.inference.objective import Point
 from krillfit.inference.quantities import Reader
 from krillfit.inference.region import Interval, cutoff
+from krillfit.inference.terrain import Point
 from krillfit.model import Chart, Floats
 from krillfit.names import split
 from krillfit.problem import Problem
@@ -38,8 +38,8 @@ def limits_table(problem: Problem, quantities: Sequence[Quantity], found: Estima
         interval = found.intervals.get(name)
         lower, upper = interval[:2] if interval else (math.nan, math.nan)
         if parameter and interval:  # exp(log(bound)) may be a rounding error off the bound
-            lower = parameter.lower if interval.lower_status == "open" else lower
-            upper = parameter.upper if interval.upper_status == "open" else upper
+            lower = parameter.lower if math.isclose(lower, parameter.lower, rel_tol=1e-9) else lower
+            upper = parameter.upper if math.isclose(upper, parameter.upper, rel_tol=1e-9) else upper
         rows.append(
             {
                 "name": name,
@@ -57,7 +57,15 @@ def limits_table(problem: Problem, quantities: Sequence[Quantity], found: Estima
             }
         )
     columns = ["name", "estimate", "se", *Interval._fields, "on_bound", "note", "unit"]
-    return pd.DataFrame(rows, columns=columns)
+    table = pd.DataFrame(rows, columns=columns)
+    if published := {
+        name: problem.model._published[name]
+        for name in table.name
+        if name in problem.model._published
+    }:
+        beside = pd.DataFrame(published, index=["published", "published_lower", "published_upper"])
+        table = table.join(beside.T, on="name")
+    return table
 
 
 def _note(name: str, interval: Interval | None, found: Estimate) -> str:
@@ -142,7 +150,11 @@ def trajectory_tables(problem: Problem, found: Estimate, level: float) -> dict[s
         se=errors,
         lower=limits[:, 0],
         upper=limits[:, 1],
-        method=np.where(np.isnan(limits[:, 0]), "", method),
+        method=np.select(
+            [np.isnan(limits[:, 0]), np.isin(range(len(values)), found.stopped_bands)],
+            ["", "profile, stopped"],
+            method,
+        ),
     )
     if found.curvature is None:
         table = table[["group", "area", "year", "value"]]
@@ -173,6 +185,32 @@ def residual_table(problem: Problem, point: Point, comparison: Comparison) -> pd
             residual=comparison.residual,
             nll=problem.objective.row_nll(point),
         )
+
+
+def point_table(
+    problem: Problem, points: Sequence[Floats], **labels: Sequence[object]
+) -> pd.DataFrame:
+    """A row for each vector of free parameters, after the columns `labels`."""
+    space = problem.space
+    values = np.array([space.natural(x) for x in points]).reshape(len(points), len(space.free))
+    named = pd.DataFrame(values, columns=[f"at {name}" for name in space.free_names])
+    return pd.concat([pd.DataFrame(labels), named], axis=1)
+
+
+def stored_points(problem: Problem, table: pd.DataFrame) -> list[Point]:
+    """The way back from a `point_table`."""
+    names = problem.space.free_names
+    rows = table[[f"at {name}" for name in names]].set_axis(list(names), axis=1).drop_duplicates()
+    return [problem.objective(problem.space.vector(row)) for row in rows.to_dict("records")]
+
+
+def extremes_table(problem: Problem, found: Estimate) -> pd.DataFrame:
+    return point_table(
+        problem,
+        [x for pair in found.extremes.values() for x in pair],
+        name=[name for name in found.extremes for _ in range(2)],
+        side=["lower", "upper"] * len(found.extremes),
+    )
 
 
 def correlation_table(problem: Problem, found: Estimate) -> pd.DataFrame:

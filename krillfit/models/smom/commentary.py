@@ -28,6 +28,8 @@ def comment(geography: Geography, years: range, data: Mapping[str, Any], run: Ru
     }
     collapses = dict(_collapses(geography, years, run))
     warnings = [*_leslie_warnings(geography, fastest, run), *_missed_catches(geography, years, run)]
+    if "exchange" in data and np.ptp(data["exchange"]) > 0 and run.values["Em"] == 0:
+        warnings.append("exchange = random has no effect while Em is 0. Set Em too.")
     if collapses:
         fallen = listing((f"{name} in {year}" for name, year in collapses.items()), most=20)
         warnings.append(f"Collapsed to under {COLLAPSE:.0%} of the 1970 size: {fallen}.")
@@ -104,7 +106,8 @@ def _missed_catches(geography: Geography, years: range, run: Run) -> Iterator[st
 
 
 def _steepness_findings(geography: Geography, run: Run) -> Iterator[str]:
-    estimated = {g: run.values[f"h[{g}]"] for g in geography.groups if f"h[{g}]" in run.estimated}
+    informed = run.estimated - run.without_data
+    estimated = {g: run.values[f"h[{g}]"] for g in geography.groups if f"h[{g}]" in informed}
     if len(estimated) < 2:
         return
     first = min(estimated, key=estimated.__getitem__)
@@ -133,7 +136,7 @@ def _krill_findings(years: range, run: Run) -> Iterator[str]:
             )
         return
     yield f"Krill in {years[-1]} is {total[-1] / total[0]:.0%} of its {years[0]} biomass."
-    if "phi" in run.estimated:
+    if "phi" in run.estimated - run.without_data:
         phi = run.values["phi"]
         amount = "almost no transport" if phi < _SLIGHT_TRANSPORT else "some transport"
         yield (

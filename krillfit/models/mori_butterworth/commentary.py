@@ -1,0 +1,104 @@
+"""What a run of the Mori–Butterworth model shows, worked out from the run itself."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from krillfit.model import Chart, Commentary, Curve, Run
+from krillfit.models.mori_butterworth.dynamics import LEAST_SURPLUS, MOST_SATIATION
+from krillfit.wording import listing, number
+
+Stocks = Sequence[tuple[str, str]]
+
+# A fall of krill to under this share of its 1780 biomass is worth a warning.
+_CRASH = 0.25
+
+
+def comment(stocks: Stocks, years: range, run: Run) -> Commentary:
+    regions = list(dict.fromkeys(region for _, region in stocks))
+    # With no equilibrium to start from, the trajectories mean nothing.
+    faults = list(_imbalances(stocks, regions, run)) or list(_extinctions(stocks, years, run))
+    if faults:
+        return Commentary(breakdown=f"These parameters are infeasible: {'; '.join(faults)}.")
+    return Commentary(
+        warnings=list(_crashes(regions, years, run)),
+        findings=[*_peaks(regions, run), _consumers(stocks, years, run)],
+        charts=[_consumption_chart(stocks, years, run)],
+    )
+
+
+def _imbalances(stocks: Stocks, regions: Sequence[str], run: Run) -> Iterator[str]:
+    for (group, region), f0 in zip(stocks, run.output["satiation"], strict=True):
+        if f0 > MOST_SATIATION:
+            yield (
+                f"{group}[{region}] has no equilibrium in 1780, as its births cannot match its "
+                f"deaths (f0 = {number(f0)}, above {MOST_SATIATION})"
+            )
+    for region, surplus in zip(regions, run.output["surplus"], strict=True):
+        if surplus < LEAST_SURPLUS:
+            yield (
+                f"krill[{region}] has no equilibrium in 1780, as its growth cannot feed its "
+                f"predators (s = {number(surplus)}, below {LEAST_SURPLUS})"
+            )
+
+
+def _extinctions(stocks: Stocks, years: range, run: Run) -> Iterator[str]:
+    for (group, region), numbers in zip(stocks, run.output["numbers"], strict=True):
+        if np.any(numbers <= 0):
+            yield f"{group}[{region}] goes extinct in {years[np.argmax(numbers <= 0)]}"
+
+
+def _crashes(regions: Sequence[str], years: range, run: Run) -> Iterator[str]:
+    for region, krill in zip(regions, run.output["krill"], strict=True):
+        if krill.min() < _CRASH * krill[0]:
+            yield (
+                f"Krill in {region} crashes to {krill.min() / krill[0]:.0%} of its 1780 biomass in "
+                f"{years[np.argmin(krill)]}. No observation of krill constrains that, so judge "
+                "whether it is credible; to rule it out, add one."
+            )
+
+
+def _peaks(regions: Sequence[str], run: Run) -> Iterator[str]:
+    def with_limits(name: str, value: float, unit: float) -> str:
+        lower, upper = run.limits.get(name, (math.nan, math.nan))
+        return f"{value / unit:.0f}" + (
+            "" if math.isnan(lower + upper) else f" ({lower / unit:.0f}–{upper / unit:.0f})"
+        )
+
+    for i, region in enumerate(regions):
+        first, peak, year = (
+            with_limits(f"{key}[{region}]", run.output[key][i], unit)
+            for key, unit in (("B1780", 1e6), ("krill_peak", 1e6), ("krill_peak_year", 1))
+        )
+        yield (
+            f"Krill in {region} goes from {first} million tonnes in 1780 to a peak of {peak} in "
+            f"{year}."
+        )
+
+
+def _consumers(stocks: Stocks, years: range, run: Run) -> str:
+    eaten: dict[str, float] = {}
+    for (group, _), tonnes in zip(stocks, run.output["eaten"][:, -1], strict=True):
+        eaten[group] = eaten.get(group, 0) + tonnes
+    shares = (
+        f"{group} {number(eaten[group] / 1e6, 3)}"
+        for group in sorted(eaten, key=lambda g: -eaten[g])
+    )
+    return (
+        f"At these values, the krill eaten in {years[-1]} is, in million tonnes: {listing(shares)}."
+    )
+
+
+def _consumption_chart(stocks: Stocks, years: range, run: Run) -> Chart:
+    return Chart(
+        "Krill consumption by predator",
+        "Krill eaten in each year, λ·N·f, at these values. It is as uncertain as each λ.",
+        "Year",
+        "Krill eaten (million tonnes)",
+        [
+            Curve(group, np.array(years, float), tonnes / 1e6, panel=f"Region {region}")
+            for (group, region), tonnes in zip(stocks, run.output["eaten"], strict=True)
+        ],
+        stacked=True,
+    )
