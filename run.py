@@ -44,7 +44,7 @@ def main(arguments: "list[str]") -> int:
         install("[test]")
         parallel = ["-n", "auto", "--maxprocesses", "4", "--dist", "loadfile"]
         return subprocess.call([PYTHON, "-m", "pytest", *parallel, *arguments[1:]], cwd=ROOT)
-    install("")
+    install("[mcmc]" if arguments[:1] == ["sample"] else "")
     return subprocess.call([PYTHON, "-m", "krillfit", *(arguments or ["fit"])])
 
 

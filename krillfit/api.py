@@ -11,16 +11,28 @@ from pathlib import Path
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
+from krillfit.errors import InputError
 from krillfit.inference.estimate import Progress, no_progress
 from krillfit.io import folder as folders
 from krillfit.io import limits, opening, shipped
 from krillfit.io.config import Value, read_config
+from krillfit.io.exports import admb
+from krillfit.io.inputs import as_number
 from krillfit.io.opening import Data, Location
 from krillfit.problem import Problem
 from krillfit.reports.page import render
 from krillfit.reports.terminal import progress_bars
 from krillfit.result import Result
-from krillfit.workflows import fitting, profiling, reference_sets, simulation, tabulate
+from krillfit.workflows import (
+    diagnostics,
+    exporting,
+    fitting,
+    profiling,
+    reference_sets,
+    sampling,
+    simulation,
+    tabulate,
+)
 from krillfit.workflows.options import Options, check_count, check_level, check_seed
 from krillfit.workflows.records import reopen
 
@@ -136,6 +148,111 @@ def profile(
         return profiling.profile(problem, result, wanted, chosen, points, bars)
 
     return _extend(results, model, extend, progress)
+
+
+def sample(
+    results: Result | Location,
+    *,
+    prior: Mapping[str, str] | None = None,
+    chains: int = 4,
+    warmup: int = 300,
+    draws: int = 800,
+    target_accept: float = 0.9,
+    seed: int = 0,
+    model: Location | None = None,
+    progress: bool = False,
+) -> Result:
+    """Add a posterior to a fit, by NUTS. `record["posterior"]["converged"]` says whether it is one.
+
+    `prior` gives priors in place of the TOML's, as in {"h[seals]": "beta(2, 2)"}.
+    """
+    sampling.require_extra()
+    check_count("chains", chains, 2, limits.CHAINS)
+    check_count("warmup", warmup, 20, limits.DRAWS)
+    check_count("draws", draws, 10, limits.DRAWS)
+    check_seed(seed)
+    if not 0.5 <= target_accept < 1:
+        raise InputError(f"target_accept is {target_accept}, but must be at least 0.5 and under 1.")
+    effort = {
+        "chains": chains,
+        "warmup": warmup,
+        "draws": draws,
+        "target_accept": target_accept,
+        "seed": seed,
+    }
+    return _extend(
+        results,
+        model,
+        lambda result, problem, bars: sampling.sample(problem, result, prior or {}, effort, bars),
+        progress,
+    )
+
+
+def diagnose(
+    results: Result | Location,
+    checks: str | Sequence[str] = (),
+    *,
+    jitters: int = 20,
+    peels: int = 5,
+    replicates: int = 50,
+    truth: Mapping[str, Value] | None = None,
+    seed: int = 0,
+    model: Location | None = None,
+    progress: bool = False,
+) -> Result:
+    """Add checks to a fit: `jitter`, `retrospective`, `leave-out` and `self-test`, or all four.
+
+    The self-test simulates from the estimates, or from `truth` where that gives a value.
+    """
+    for name, count in (("jitters", jitters), ("peels", peels), ("replicates", replicates)):
+        check_count(name, count, 1, limits.REPLICATES)
+    check_seed(seed)
+    values = {name: as_number(name, value) for name, value in (truth or {}).items()}
+    request = diagnostics.Request(
+        [checks] if isinstance(checks, str) else checks, jitters, peels, replicates, values, seed
+    )
+    return _extend(
+        results,
+        model,
+        lambda result, problem, bars: diagnostics.diagnose(problem, result, request, bars),
+        progress,
+    )
+
+
+def export(
+    results: Result | Location,
+    format: str,
+    out: Location,
+    *,
+    draws: int | None = None,
+    hessian: bool = False,
+    allow_unconverged: bool = False,
+    seed: int = 0,
+    model: Location | None = None,
+) -> list[Path]:
+    """Write parameter sets as csv, json, netcdf, r or admb. Returns the paths written.
+
+    The sets are the best fit, or a reference set's members; or `draws` from the posterior, or if
+    `hessian` from the normal approximation. For admb, `out` is a folder or the path of the .par.
+    """
+    if draws is not None:
+        check_count("draws", draws, 1, limits.EXPORTED_DRAWS)
+    check_seed(seed)
+    result = results if isinstance(results, Result) else load(results)
+    request = exporting.Request(format.casefold(), draws, hessian, allow_unconverged, seed)
+    files = exporting.export(
+        result,
+        request,
+        Path(out).expanduser(),
+        lambda: reopen(result, None if model is None else Path(model)),
+    )
+    folders.write_files(files, None if isinstance(results, Result) else Path(results).expanduser())
+    return list(files)
+
+
+def read_admb(path: Location) -> pd.DataFrame:
+    """Read one of ADMB's .par, .pin, .std, .cor or .psv files. An array's entries count from 1."""
+    return admb.read(Path(path).expanduser())
 
 
 def load(folder: Location) -> Result:

@@ -35,7 +35,9 @@ Set = Annotated[
     Option("--set", metavar="NAME=VALUE", help="Fix a parameter or change a setting. Repeatable."),
 ]
 Free = Annotated[list[str] | None, Option(metavar="NAME", help="Estimate this too. Repeatable.")]
-Params = Annotated[Path | None, Option(metavar="FILE", help="A name,value table of parameters.")]
+Params = Annotated[
+    Path | None, Option(metavar="FILE", help="A name,value table, an export or a results folder.")
+]
 Row = Annotated[int | None, Option(metavar="N", help="Which of several sets in --params, from 1.")]
 Observations = Annotated[
     list[Path] | None, Option(metavar="FILE", help="Use in place of the fit's own. Repeatable.")
@@ -148,6 +150,110 @@ def _reference_set(
     _finish(krillfit.reference_set(fit, **shared), shared["out"])
 
 
+@app.command("sample")
+def _sample(
+    folder: Folder,
+    prior: Annotated[
+        list[str] | None,
+        Option(metavar="NAME=PRIOR", help="As in 'h[seals]=beta(2,2)'. Repeatable."),
+    ] = None,
+    chains: Annotated[int, Option(metavar="N")] = 4,
+    warmup: Annotated[int, Option(metavar="N", help="Steps of tuning in each chain.")] = 300,
+    draws: Annotated[int, Option(metavar="N", help="Draws kept from each chain.")] = 800,
+    target_accept: Annotated[
+        float, Option(metavar="P", help="Raise it against divergences.")
+    ] = 0.9,
+    seed: Seed = 0,
+    model: OwnModel = None,
+) -> None:
+    """Sample the posterior of a fit, and compare it with the prior and the profile."""
+    from krillfit.reports import terminal
+
+    result = krillfit.sample(
+        folder,
+        prior=_pairs("--prior", prior),
+        chains=chains,
+        warmup=warmup,
+        draws=draws,
+        target_accept=target_accept,
+        seed=seed,
+        model=model,
+        progress=True,
+    )
+    terminal.show_posterior(result, folder)
+    if not result.record["posterior"]["converged"]:
+        raise typer.Exit(NOT_CONVERGED)
+
+
+@app.command("diagnose")
+def _diagnose(
+    folder: Folder,
+    checks: Annotated[
+        list[str] | None,
+        Argument(
+            metavar="[CHECK]...",
+            help="jitter, retrospective, leave-out or self-test. [default: all]",
+        ),
+    ] = None,
+    jitters: Annotated[int, Option(metavar="N", help="Jittered starts.")] = 20,
+    peels: Annotated[int, Option(metavar="N", help="Years of data to peel off.")] = 5,
+    replicates: Annotated[int, Option(metavar="N", help="Data sets in the self-test.")] = 50,
+    truth: Annotated[
+        list[str] | None,
+        Option(metavar="NAME=VALUE", help="A true value for the self-test. Repeatable."),
+    ] = None,
+    seed: Seed = 0,
+    model: OwnModel = None,
+) -> None:
+    """Check a fit: jitter, retrospective, leaving out components, and a self-test."""
+    from krillfit.reports import terminal
+
+    result = krillfit.diagnose(
+        folder,
+        checks or (),
+        jitters=jitters,
+        peels=peels,
+        replicates=replicates,
+        truth=_pairs("--truth", truth),
+        seed=seed,
+        model=model,
+        progress=True,
+    )
+    terminal.show_diagnostics(result, folder, checks or ())
+
+
+@app.command("export")
+def _export(
+    folder: Folder,
+    format: Annotated[str, Option(metavar="F", help="csv, json, netcdf, r or admb.")],
+    out: Annotated[Path, Option(metavar="PATH", help="A file; for admb, a folder.")],
+    draws: Annotated[
+        int | None, Option(metavar="N", help="Joint draws from the posterior.")
+    ] = None,
+    hessian: Annotated[
+        bool, Option("--hessian", help="Draw from the normal approximation.")
+    ] = False,
+    allow_unconverged: Annotated[
+        bool, Option("--allow-unconverged", help="Export even what did not converge.")
+    ] = False,
+    seed: Seed = 0,
+    model: OwnModel = None,
+) -> None:
+    """Write conditioned parameter sets for other tools."""
+    paths = krillfit.export(
+        folder,
+        format,
+        out,
+        draws=draws,
+        hessian=hessian,
+        allow_unconverged=allow_unconverged,
+        seed=seed,
+        model=model,
+    )
+    for path in paths:
+        typer.echo(f"Wrote {path}")
+
+
 @app.command("list")
 def _list(
     fit: Annotated[str | None, Argument(metavar="[FIT]", help="Show all of this fit.")] = None,
@@ -172,6 +278,16 @@ def _init(
     typer.echo(f"Copied {fit} to {folder}. Edit it, then run: krillfit fit {path}")
 
 
+def _pairs(flag: str, texts: list[str] | None) -> dict[str, str]:
+    pairs = {}
+    for text in texts or ():
+        name, equals, value = text.strip("'").partition("=")  # cmd.exe leaves the quotes on
+        if not (equals and name.strip()):
+            raise InputError(f"{flag} {text}: write NAME=VALUE, with no space around the = sign.")
+        pairs[name.strip()] = value.strip()
+    return pairs
+
+
 def _shared(
     fit: str,
     out: Path | None,
@@ -183,15 +299,9 @@ def _shared(
     """The arguments of every function that opens a fit."""
     from krillfit.io.opening import fit_name
 
-    values = {}
-    for change in changes or ():
-        name, equals, value = change.strip("'").partition("=")  # cmd.exe leaves the quotes on
-        if not (equals and name.strip()):
-            raise InputError(f"--set {change}: write NAME=VALUE, as in --set 'S[seals]=0.96'.")
-        values[name.strip()] = value.strip()
     return {
         "out": out or Path("results") / fit_name(fit),
-        "set": values,
+        "set": _pairs("--set", changes),
         "free": [name.strip("'") for name in free or ()],
         "observations": observations or None,
         "add_observations": add_observations or (),

@@ -46,9 +46,9 @@ class Run:
 
     values: Mapping[str, float]
     output: Mapping[str, Any]
-    estimated: frozenset[str]
-    without_data: frozenset[str]
-    limits: Mapping[str, tuple[float, float]]
+    estimated: frozenset[str] = frozenset()
+    without_data: frozenset[str] = frozenset()
+    limits: Mapping[str, tuple[float, float]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -81,6 +81,8 @@ class Commentary:
     charts: Sequence[Chart] = ()
     unsustainable: Sequence[str] = ()
     collapsed: Sequence[str] = ()
+    # By group, area and lag in years: the births that are yet to recruit after the last year.
+    young: Mapping[tuple[str, str, int], float] = field(default_factory=dict)
     breakdown: str = ""  # why these parameters are infeasible, if they are
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
@@ -14,12 +14,14 @@ FORMAT_VERSION = 1
 class Result:
     """A results folder, in memory.
 
-    `record` is its fit.json, `tables` its CSV files by name, and `inputs` the files that made it.
+    `record` is its fit.json, `tables` its CSV files by name, `inputs` the files that made it, and
+    `files` any others, such as posterior.nc.
     """
 
     record: Mapping[str, Any]
     tables: Mapping[str, pd.DataFrame]
     inputs: Mapping[str, bytes]
+    files: Mapping[str, bytes] = field(default_factory=dict)
 
     @property
     def nll(self) -> float:

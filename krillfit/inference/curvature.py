@@ -34,14 +34,18 @@ class Curvature:
     has_kink: bool
     further_gain: float  # how much lower a Newton step expects −lnL to go
 
+    def is_determined(self, gradients: Floats) -> Flags:
+        """Whether each quantity stays the same along every direction in which −lnL is flat."""
+        along_ridge = np.linalg.norm(gradients @ self.ridges, axis=1)
+        return along_ridge <= 1e-3 * np.linalg.norm(gradients @ self.spread, axis=1)
+
     def standard_errors(self, gradients: Floats) -> Floats:
         """Delta-method errors, or NaN for a quantity for which they would mislead."""
         finite = np.all(np.isfinite(gradients), axis=1)
         gradients = np.where(finite[:, np.newaxis], gradients, 0)
         errors = np.linalg.norm(gradients @ self.spread, axis=1)
-        along_ridge = np.linalg.norm(gradients @ self.ridges, axis=1)
         off_bound = np.abs(gradients * self.width)[:, self.on_bound].sum(axis=1)
-        sound = finite & (np.maximum(along_ridge, off_bound) <= 1e-3 * errors)
+        sound = finite & self.is_determined(gradients) & (off_bound <= 1e-3 * errors)
         is_trusted = not (self.is_saddle or self.has_kink or self.on_margin.any())
         return np.where(sound & (is_trusted | ~gradients.any(axis=1)), errors, np.nan)
 

@@ -20,7 +20,7 @@ from krillfit.model import Dynamics, Floats, Model, Parameter
 from krillfit.names import split
 
 # Threads cost more than they save on the small arrays inside a loop over years.
-COMPILER_OPTIONS = {"xla_cpu_multi_thread_eigen": False}
+COMPILER_OPTIONS: dict[str, str | bool] = {"xla_cpu_multi_thread_eigen": False}
 
 
 class Traced(NamedTuple):

@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from krillfit.errors import InputError, unknown
+from krillfit.inference.priors import prior_of
 from krillfit.model import Floats, Parameter
 
 
@@ -76,6 +77,7 @@ def check_parameter(p: Parameter) -> None:
         raise InputError(f"{p.name} has the bounds {bounds}, but it must be {_range(p.domain)}.")
     if p.scale == "log" and p.lower <= 0:
         raise InputError(f"{p.name} is on the log scale, so its bounds {bounds} must be positive.")
+    prior_of(p)
     if p.start is not None and not p.lower <= p.start <= p.upper:
         raise InputError(
             f"{p.name} starts at {p.start:g}, outside its bounds {bounds}. "

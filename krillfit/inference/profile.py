@@ -25,8 +25,8 @@ Status = Literal["closed", "open", "stopped"]
 
 _STIFFNESS = 10  # of the spring, relative to the profile's own curvature
 _CLOSE_ENOUGH = 5e-4  # in z
-_MAX_STEPS = 100
-_MAX_STATIONS = 40
+# The most stations in a search, and the most steps to each.
+_THOROUGH, _BRIEF = (40, 100), (3, 12)
 
 
 class Station(NamedTuple):
@@ -52,8 +52,13 @@ class Profile:
         *,
         accuracy: float,
         visit: Callable[[Point], None],
+        is_brief: bool = False,
     ) -> None:
-        """`accuracy` is the error allowed in z. `visit` sees every point of the profile."""
+        """`accuracy` is the error allowed in z. `visit` sees every point of the profile.
+
+        A brief search goes only as far as a few steps take it.
+        """
+        self._stations, self._steps = _BRIEF if is_brief else _THOROUGH
         self._objective, self._space, self._best = objective, objective.space, best
         self._quantity, self._side, self._accuracy, self._visit = quantity, side, accuracy, visit
         self._knee = self._choose_knee()
@@ -116,7 +121,7 @@ class Profile:
             self._objective.terrain,
             tolerance=self._accuracy / (1000 if len(self._objective.terrain.guides) else 20),
             springs=1,
-            max_steps=_MAX_STEPS,
+            max_steps=self._steps,
         )
         return self.station(self._release(held), -stiffness * held.terms[-1])
 
@@ -137,7 +142,7 @@ class Profile:
         inside = latest = self.station(start)
         outside: Station | None = None
         stride, stalls, creeps = 0.0, 0, 0
-        for count in range(_MAX_STATIONS):
+        for count in range(self._stations):
             covered = abs(inside.u - self.origin)
             if not inside.reach > self._accuracy * covered / 10 + 1e-12 * abs(inside.u):
                 return inside.point, "open"

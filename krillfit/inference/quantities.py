@@ -19,10 +19,12 @@ class Reader:
         self._is_plain = np.array([not quantity.denominator for quantity in quantities], float)
 
     def values(self, point: Point) -> Floats:
+        return self.values_of(point.quantities[:, np.newaxis])[:, 0]
+
+    def values_of(self, columns: Floats) -> Floats:
+        """The same for many points, whose vectors of quantities are the columns."""
         with np.errstate(all="ignore"):
-            return (self._top @ point.quantities) / (
-                self._bottom @ point.quantities + self._is_plain
-            )
+            return (self._top @ columns) / (self._bottom @ columns + self._is_plain[:, np.newaxis])
 
     def gradients(self, point: Point) -> Floats:
         bottom = (self._bottom @ point.quantities + self._is_plain)[:, np.newaxis]

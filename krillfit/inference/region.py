@@ -40,6 +40,11 @@ def cutoff(level: float) -> float:
     return NormalDist().inv_cdf((1 + level) / 2) ** 2 / 2
 
 
+def _knots(years: int) -> list[int]:
+    count = min(math.ceil((years - 1) / _LONGEST_GAP), 8)
+    return np.unique(np.linspace(0, years - 1, count + 1).round().astype(int)).tolist()
+
+
 class LowerMinimum(Exception):
     """A profile has found a better fit than the one that it started from."""
 
@@ -107,10 +112,16 @@ class Region:
         bound = (parameter.lower, parameter.upper)[k] if parameter else math.nan
         return math.isclose(SIDES[k] * self._extreme[k, i], bound, rel_tol=1e-12)
 
-    def _profile(self, k: int, i: int, accuracy: float) -> Profile:
+    def _profile(self, k: int, i: int, accuracy: float, *, is_brief: bool = False) -> Profile:
         quantity = self._quantities[i]
         return Profile(
-            self._objective, self._best, quantity, SIDES[k], accuracy=accuracy, visit=self._visit
+            self._objective,
+            self._best,
+            quantity,
+            SIDES[k],
+            accuracy=accuracy,
+            visit=self._visit,
+            is_brief=is_brief,
         )
 
     def _settle(self, k: int, i: int, accuracy: float, *, share: bool = False) -> None:
@@ -178,15 +189,19 @@ class Region:
                 for k in (0, 1):
                     self._settle(k, i, self._exact)
 
+    def widen(self, indices: Sequence[int]) -> None:
+        """Push a band outwards briefly in a few years, where solving for it would take too long."""
+        for k, knot in itertools.product((0, 1), _knots(len(indices))):
+            start = self._point(tuple(self._reached_at[k, indices[knot]]))
+            self._profile(k, indices[knot], BAND, is_brief=True).limit(start, self._goal)
+
     def trace(self, indices: Sequence[int]) -> None:
         """Find a band: the limits of one quantity through the years.
 
         Where the limits of the years on either side already gave a year's to within the accuracy
         of a band, the years between them are left at the furthest points known.
         """
-        last = len(indices) - 1
-        count = min(math.ceil(last / _LONGEST_GAP), 8)
-        knots = np.unique(np.linspace(0, last, count + 1).round().astype(int)).tolist()
+        last, knots = len(indices) - 1, _knots(len(indices))
         for k in (0, 1):
             for knot in reversed(knots):
                 self._settle(k, indices[knot], BAND, share=True)

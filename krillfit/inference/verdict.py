@@ -23,6 +23,7 @@ class Verdict:
 
     failure: str = ""
     further_gain: float | None = None
+    max_gradient: float | None = None  # over the parameters inside their bounds, on their scales
     on_kink: bool = False
     on_bound: Mapping[str, str] = field(default_factory=dict)  # lower or upper
     on_margin: Sequence[str] = ()
@@ -133,12 +134,15 @@ def judge(
         rival_values=differing,
         failure=_failure(curvature),
         further_gain=curvature.further_gain,
+        max_gradient=float(np.abs(best.gradient[~curvature.on_bound]).max(initial=0)),
         on_kink=curvature.has_kink,
         on_bound={
             names[i]: "lower" if x[i] <= space.lower[i] else "upper"
             for i in np.flatnonzero(curvature.on_bound)
         },
-        on_margin=[objective.model.margins[i] for i in np.flatnonzero(curvature.on_margin)],
+        on_margin=[
+            objective.model.margins[i] for i in np.flatnonzero(curvature.on_margin).tolist()
+        ],
         no_data=no_data,
         entangled=[members for members in entangled if len(members) > 1],
         uninformed=[n for n in names if statuses.get(n) == {"open"} and n not in no_data],

@@ -65,6 +65,7 @@ class ParameterEntry(_Section):
     phase: Annotated[int, Field(ge=1)] | None = None
     free: bool | None = None
     tie: str | None = None
+    prior: str | None = None
 
     @pydantic.model_validator(mode="after")
     def _refuse_contradictions(self) -> Self:
@@ -116,6 +117,11 @@ class FitConfig(_Section):
     @property
     def has_own_model(self) -> bool:
         return self.model.endswith(".py")
+
+    @property
+    def paths(self) -> list[str]:
+        sources = [*self.tables.values(), *self.observations]
+        return [*[self.model] * self.has_own_model, *(source.file for source in sources)]
 
     def with_paths(self, move: Callable[[str], str]) -> Self:
         """The same fit, with `move` applied to the path of every file."""

@@ -73,7 +73,7 @@ def write(folder: Path, result: Result, report: str) -> None:
     tables = {name: table.assign(fit_id=fit_id) for name, table in result.tables.items()}
     files = {f"{name}.csv": csv_tables.to_csv(table) for name, table in tables.items()}
     files |= {_INPUTS + name: content for name, content in result.inputs.items()}
-    files[REPORT] = report.encode()
+    files |= {**result.files, REPORT: report.encode()}
     record = {
         **result.record,
         "tables": {name: csv_tables.column_types(table) for name, table in tables.items()},
@@ -92,6 +92,30 @@ def write(folder: Path, result: Result, report: str) -> None:
         finally:
             shutil.rmtree(staging, ignore_errors=True)
         _finish_commit(folder)
+
+
+def write_files(files: Mapping[Path, bytes], results: Path | None) -> None:
+    """Write each file whole or not at all, and none over the `results` that they come from."""
+    record = _own_record(results) if results else {}
+    taken = (
+        {(results / name).resolve() for name in (*record["files"], RECORD)}
+        if results and record
+        else set()
+    )
+    for path in files:
+        if path.resolve() in taken or path.is_dir():
+            raise InputError(f"{path} is a folder, or a part of the results. Give another --out.")
+    drafts = {path: path.with_name(f".{path.name}.{os.getpid()}.draft") for path in files}
+    with _explaining(next(iter(files)).parent):
+        try:
+            for path, content in files.items():
+                _write_durably(drafts[path], content)
+            for path, draft in drafts.items():
+                draft.replace(path)
+        finally:
+            for draft in drafts.values():
+                with contextlib.suppress(OSError):
+                    draft.unlink()
 
 
 def _checksum(content: bytes) -> str:
@@ -218,4 +242,7 @@ def read(folder: Path) -> Result:
         for name in files
         if name.startswith(_INPUTS)
     }
-    return Result(record, tables, inputs)
+    known = {REPORT, *(f"{name}.csv" for name in tables), *(_INPUTS + name for name in inputs)}
+    return Result(
+        record, tables, inputs, {name: checked(name, files) for name in files if name not in known}
+    )

@@ -30,7 +30,11 @@ class Grid:
 
 
 def read_grid(
-    content: bytes, label: str, sheet: str | None, lacks: Callable[[list[str]], list[str]]
+    content: bytes,
+    label: str,
+    sheet: str | None,
+    lacks: Callable[[list[str]], list[str]],
+    most_rows: int,
 ) -> Grid:
     """Read a table. Its header is the first row for which `lacks` names no missing column."""
     if content.startswith(b"\xd0\xcf\x11\xe0"):
@@ -62,9 +66,9 @@ def read_grid(
             'Name one with sheet = "..." for this table in the fit\'s TOML.'
         )
     name, header, rows = found[0]
-    body = list(itertools.islice(rows, limits.ROWS + 1))
-    if len(body) > limits.ROWS:
-        raise InputError(f"{label} has more than the limit of {limits.ROWS:,} rows.")
+    body = list(itertools.islice(rows, most_rows + 1))
+    if len(body) > most_rows:
+        raise InputError(f"{label} has more than the limit of {most_rows:,} rows.")
     return Grid(header, body, "" if is_workbook else name)
 
 

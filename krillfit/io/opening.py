@@ -1,5 +1,6 @@
 """From the name or path of a fit, and the options that go with it, to a problem."""
 
+import dataclasses
 import functools
 import os
 import re
@@ -59,16 +60,23 @@ def open_fit(
 
     edits = Changes(changes or {}, [free] if isinstance(free, str) else free)
     if params is not None:
-        table = parameter_sets.read_set(Path(params), row)
-        finish = functools.partial(parameter_sets.apply_set, table, fix=fix_params)
-        edits = Changes(edits.set, edits.free, finish)
+        chosen = parameter_sets.read_set(Path(params).expanduser(), row)
+        # A simulation of the fit that made an export takes its settings too.
+        settings = chosen.settings if fix_params and chosen.fit == fit_name(fit) else {}
+        finish = functools.partial(parameter_sets.apply_set, chosen, fix=fix_params)
+        kept = {name: value for name, value in settings.items() if name not in edits.set}
+        edits = Changes({**kept, **edits.set}, edits.free, finish)
     elif row is not None:
         raise InputError("--row picks a set from the file given as --params, and there is none.")
     origin = path.name if path.parent == shipped.folder("fits") else str(path)
     problem = assemble(fit_name(fit), config, files, edits, origin)
     for source in config.tables.values():
         files.read(source.file)  # even one that this model does not use will be stored
-    return problem
+    if params is None:
+        return problem
+    hashes = {shipped.digest(files.read(file)) for file in config.paths}
+    notes = parameter_sets.differences(chosen, problem.settings, hashes)
+    return dataclasses.replace(problem, notes=(*problem.notes, *notes))
 
 
 def _sources(given: Data | Sequence[Data], files: Files, stem: str) -> list[ObservationSource]:

@@ -9,6 +9,7 @@ from typing import SupportsIndex, TypeVar
 import numpy as np
 
 from krillfit.errors import InputError, shorten, unknown
+from krillfit.io import limits
 from krillfit.io.cells import (
     Cell,
     as_text,
@@ -36,7 +37,12 @@ class Table:
     """A table's cells, by column. Columns are asked for by name, in any case."""
 
     def __init__(
-        self, content: bytes, label: str, source: TableSource, required: Sequence[str]
+        self,
+        content: bytes,
+        label: str,
+        source: TableSource,
+        required: Sequence[str],
+        most_rows: int = limits.ROWS,
     ) -> None:
         self.label, self._source = label, source
         self.notes: list[str] = []
@@ -59,7 +65,7 @@ class Table:
             ]
             return absent + [name for name in required if fold(name) not in present]
 
-        grid = read_grid(content, label, source.sheet, lacks)
+        grid = read_grid(content, label, source.sheet, lacks, most_rows)
         self._delimiter, self._header = grid.delimiter, grid.header
         self.columns = headings(grid.header)
         self.rows, self._cells = self._body(grid)

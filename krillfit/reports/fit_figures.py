@@ -7,23 +7,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.ticker import FixedLocator, NullFormatter
+from matplotlib.ticker import FixedLocator, MaxNLocator, NullFormatter
 
 from krillfit.inference.region import cutoff
 from krillfit.reports import canvas
 from krillfit.reports.canvas import FAINT, INK, MODEL, OBSERVED, Panels, Picture, colour
 
 
-def _value_axis(axes: Axes, values: pd.Series, *, is_log: bool) -> None:
+def value_axis(axes: Axes, values: pd.Series, *, is_log: bool, least_ratio: float = 4) -> None:
+    """Logarithmic if `is_log`, unless the values span less than `least_ratio`."""
     low, high = values.min(), values.max()
-    if is_log and low > 0 and high > 4 * low:
+    if is_log and low > 0 and high > least_ratio * low:
         axes.set_xscale("log")
         decades = range(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1)
         for multiples in ((1, 2, 5), (1, 3), (1,)):
             ticks = [m * 10.0**d for d in decades for m in multiples if low <= m * 10.0**d <= high]
             if len(ticks) <= 4:
                 break
-        axes.xaxis.set_major_locator(FixedLocator(ticks, nbins=3 if len(ticks) > 4 else None))
+        few = FixedLocator(ticks, nbins=3 if len(ticks) > 4 else None)
+        axes.xaxis.set_major_locator(few if len(ticks) > 1 else MaxNLocator(3))
         axes.xaxis.set_minor_formatter(NullFormatter())
     canvas.use_compact_labels(axes.xaxis)
 
@@ -55,7 +57,7 @@ def profile_figures(
             ]
             axes.plot(closed, [rise] * len(closed), "o", ms=3, mfc="white", mec=INK, mew=0.7)
             axes.set_ylim(max(lowest, -2 * rise) - 0.08 * rise, 1.7 * rise)
-            _value_axis(axes, curve.value, is_log=row.name not in linear)
+            value_axis(axes, curve.value, is_log=row.name not in linear)
         yield panels.picture(
             "Likelihood profiles",
             "The least −lnL at each value, with all other parameters estimated again inside their "
@@ -115,7 +117,7 @@ def interval_figures(
                 axes.plot(part.estimate.to_numpy(), y, "o", ms=2.8, color=shade)
             axes.set_ylim(len(rows) + 0.7, 0.3)
             canvas.use_year_labels(axes.yaxis)
-            _value_axis(
+            value_axis(
                 axes, estimates[["estimate", "lower", "upper"]].stack(), is_log=name not in linear
             )
         yield panels.picture(title, caption)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from krillfit.inference.region import cutoff
-from krillfit.reports import fit_figures, sheets
+from krillfit.reports import check_figures, check_sheets, fit_figures, sheets
 from krillfit.reports.canvas import Picture, house_style
 from krillfit.reports.sheets import Sheet, percent, sheet
 from krillfit.reports.trajectory_figures import trajectory_figures
@@ -30,9 +30,18 @@ class Folded:
 
 
 @dataclass(frozen=True)
+class Banner:
+    text: str
+    is_good: bool
+
+
+Block = str | Sheet | Folded | Banner | Picture
+
+
+@dataclass(frozen=True)
 class Section:
     title: str
-    blocks: Sequence[str | Sheet | Folded | Picture]
+    blocks: Sequence[Block]
 
 
 def render(result: Result) -> str:
@@ -65,7 +74,10 @@ def _single_run(result: Result) -> Iterator[Section]:
     if "alternatives" in tables:
         yield _alternatives(result)
     runs = pd.concat([tables["trajectories"], tables["totals"]])
-    method = "profile" if record.get("profile") else "delta-method"
+    methods = set(runs.get("method", ()))
+    method = (
+        "explored" if "explored" in methods else "delta-method" if "delta" in methods else "profile"
+    )
     figures = trajectory_figures(
         runs,
         tables["residuals"],
@@ -73,7 +85,11 @@ def _single_run(result: Result) -> Iterator[Section]:
         line="Model",
         band=f"{percent(level)} {method} band",
     )
-    yield Section("Trajectories", list(figures))
+    caveat = (
+        "An explored band spans the trajectories of all parameter sets that were found within the "
+        "cut-off. The true profile band is at least as wide."
+    )
+    yield Section("Trajectories", [*[caveat] * (method == "explored"), *figures])
     yield Section(
         "Inside the model", list(fit_figures.chart_figures(record["charts"], tables["charts"]))
     )
@@ -88,6 +104,54 @@ def _single_run(result: Result) -> Iterator[Section]:
         )
     if len(tables["residuals"]):
         yield _residuals(result)
+    if "posterior" in record:
+        yield _posterior(result)
+    for check, remarks in record.get("diagnostics", {}).items():
+        yield _diagnostic(result, check, remarks)
+
+
+def _posterior(result: Result) -> Section:
+    tables, is_sound = result.tables, result.record["posterior"]["converged"]
+    headline, *faults = check_sheets.posterior_verdict(result)
+    blocks: list[Block] = [
+        Banner(headline, is_sound),
+        *faults,
+        check_sheets.posterior_sheet(result),
+    ]
+    if is_sound:
+        linear, level = _linear(tables["parameters"]), percent(result.record["level"])
+        blocks += [
+            "Narrowed by is 1 − posterior variance/prior variance, on the parameter's scale. Near "
+            "zero, the posterior is only the prior.",
+            check_sheets.intervals_sheet(result),
+            "Intervals disagree when an end is off by over a fifth of the width. Wald intervals "
+            "assume a normal likelihood; posterior intervals are equal-tailed, and owe something "
+            "to the prior.",
+            *check_figures.posterior_figures(
+                tables["posterior_densities"], tables["posterior"], tables.get("profiles"), linear
+            ),
+            "The shaded bands below hold the trajectory. The dotted, predictive bands hold a new "
+            "observation of it, with the mean error of its group's observations.",
+            *trajectory_figures(
+                tables["posterior_trajectories"],
+                tables["residuals"],
+                result.record["units"],
+                line="Posterior median",
+                band=f"{level} posterior band",
+            ),
+        ]
+    blocks += check_figures.trace_figures(tables["posterior_draws"], tables["posterior"])
+    return Section("Posterior" if is_sound else "Unconverged chains", blocks)
+
+
+def _diagnostic(result: Result, check: str, remarks: Sequence[str]) -> Section:
+    tables = result.tables
+    blocks: list[Block] = [*remarks, *check_sheets.diagnostic_sheets(result, check)]
+    if check == "jitter":
+        blocks.append(check_figures.waterfall(tables["jitter"], result.nll))
+    if check == "retrospective" and "retrospective" in tables:
+        blocks += check_figures.retrospective_figures(tables["retrospective"], tables["mohns_rho"])
+    return Section(check_sheets.TITLES[check], blocks)
 
 
 def _estimates(result: Result) -> Section:
@@ -99,7 +163,7 @@ def _estimates(result: Result) -> Section:
             "meets a bound first. For an estimate on a bound the level is nominal, as the "
             f"chi-square approximation does not hold there. {text}"
         )
-    blocks: list[str | Sheet | Folded] = [sheets.limits_sheet(tables["estimates"], level), text]
+    blocks: list[Block] = [sheets.limits_sheet(tables["estimates"], level), text]
     if len(tables["derived"]):
         blocks.append(Folded("Derived quantities", sheets.limits_sheet(tables["derived"], level)))
     pairs = tables["correlations"]
@@ -229,7 +293,7 @@ def _reference_set(result: Result) -> Iterator[Section]:
 
 def _inputs(result: Result) -> Section:
     record = result.record
-    blocks: list[str | Sheet | Folded] = []
+    blocks: list[Block] = []
     if record["inputs"]:
         inputs = pd.DataFrame(record["inputs"]).sort_values(
             "status", key=lambda s: s.map(_STATUSES.index), kind="stable"

@@ -13,7 +13,7 @@ from rich.text import Text
 
 from krillfit.inference.estimate import Progress
 from krillfit.names import split
-from krillfit.reports import sheets
+from krillfit.reports import check_sheets, sheets
 from krillfit.result import Result
 
 
@@ -79,10 +79,35 @@ def show_result(result: Result, folder: Path, table: str = "") -> None:
     if by_group := record.get("nll_by_group"):
         parts = ", ".join(f"{group} {nll:.4f}" for group, nll in by_group.items())
         console.print(_printable(f"−lnL by group: {parts}"), soft_wrap=True)
-    for warning in result.warnings:
+    _print_ending(console, result.warnings, folder)
+
+
+def _print_ending(console: Console, warnings: Sequence[str], folder: Path) -> None:
+    for warning in warnings:
         line = Text.assemble(("Warning: ", "yellow"), _printable(warning))
         console.print(line, soft_wrap=not console.is_terminal)
     console.print(f"Report: {folder / 'report.html'}", soft_wrap=True)
+
+
+def show_posterior(result: Result, folder: Path) -> None:
+    console, is_sound = _console(), result.record["posterior"]["converged"]
+    _print_sheet(console, check_sheets.posterior_sheet(result))
+    if is_sound:
+        _print_sheet(console, check_sheets.intervals_sheet(result))
+    headline, *faults = check_sheets.posterior_verdict(result)
+    console.print(headline, style="bold green" if is_sound else "bold red")
+    _print_ending(console, faults, folder)
+
+
+def show_diagnostics(result: Result, folder: Path, checks: Sequence[str]) -> None:
+    console = _console()
+    for check in checks or result.record["diagnostics"]:
+        console.print(check_sheets.TITLES[check], style="bold")
+        for remark in result.record["diagnostics"][check]:
+            console.print(_printable(remark))
+        for sheet in check_sheets.diagnostic_sheets(result, check):
+            _print_sheet(console, sheet)
+    _print_ending(console, [], folder)
 
 
 def show_parameters(table: pd.DataFrame) -> None:

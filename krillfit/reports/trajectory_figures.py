@@ -94,6 +94,9 @@ def _draw_run(
     axes: Axes, run: pd.DataFrame, members: pd.DataFrame | None, line: str, band: str
 ) -> None:
     years = run.year.to_numpy()
+    if "predictive_lower" in run and run.predictive_lower.notna().any():
+        edges = run[["predictive_lower", "predictive_upper"]].to_numpy()
+        axes.plot(years, edges, color=MODEL, lw=0.6, ls=":")[0].set_label("Predictive band")
     if "lower" in run and (run.upper > run.lower).any():
         # A band far above the trajectory would flatten it; such a band runs off the top.
         upper = run.upper.to_numpy()

@@ -19,7 +19,7 @@ from krillfit.problem import Changes, Problem, located
 from krillfit.result import Result
 from krillfit.wording import listing
 from krillfit.workflows import fitting, tabulate
-from krillfit.workflows.appraisal import appraise
+from krillfit.workflows.appraisal import appraise, final_state
 from krillfit.workflows.options import Options
 from krillfit.workflows.records import make_result
 
@@ -46,6 +46,7 @@ class Member:
 class Outcome:
     summary: Mapping[str, Any]
     tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
+    settings: Mapping[str, Value] = field(default_factory=dict)
 
 
 def members_of(grid: ReferenceSet) -> list[Member]:
@@ -122,16 +123,24 @@ def fit_member(problem: Problem, member: Member, options: Options) -> Outcome:
         "collapsed": ", ".join(appraisal.commentary.collapsed),
         "misfit": ", ".join(appraisal.misfit),
         "error": "",
+        "max_gradient": math.nan
+        if found.verdict.max_gradient is None
+        else found.verdict.max_gradient,
         **{name: values[name] for name in problem.space.free_names},
         "warnings": "\n".join([*found.verdict.warnings(), *appraisal.warnings()]),
     }
     tables = {
         "member_estimates": tabulate.limits_table(problem, quantities, found),
         "member_parameters": tabulate.parameter_table(problem, found.best.x),
+        "member_derived": tabulate.limits_table(
+            problem, fitting.derived_quantities(problem), found
+        ),
+        "member_correlations": tabulate.correlation_table(problem, found),
+        "member_final_state": final_state(problem, found.best),
         "member_trajectories": runs["trajectories"],
         "member_totals": runs["totals"],
     }
-    return Outcome(summary, tables)
+    return Outcome(summary, tables, problem.settings)
 
 
 def reference_set(problem: Problem, options: Options, progress: Progress) -> Result:
@@ -165,6 +174,7 @@ def reference_set(problem: Problem, options: Options, progress: Progress) -> Res
         "converged": summary.converged.all(),
         "warnings": [*_warnings(summary), *_overridden(problem, members), *problem.notes],
         "findings": [],
+        "member_settings": {m.number: o.settings for m, o in zip(members, outcomes, strict=True)},
         "factors": list(problem.config.reference_set.factors),
         **dataclasses.asdict(options),
     }

@@ -135,17 +135,26 @@ def series_of(problem: Problem) -> dict[tuple[str, str], list[Quantity]]:
     }
 
 
+def series_points(problem: Problem) -> tuple[pd.DataFrame, list[Quantity]]:
+    """The group, area and year of every point of every series, and those points."""
+    series = series_of(problem)
+    labels = [(*place, year) for place in series for year in problem.model.years]
+    return pd.DataFrame(labels, columns=["group", "area", "year"]), [
+        q for band in series.values() for q in band
+    ]
+
+
 def trajectory_tables(problem: Problem, found: Estimate, level: float) -> dict[str, pd.DataFrame]:
-    series, populations = series_of(problem), problem.objective.catalogue.populations
-    values, errors = _read([quantity for band in series.values() for quantity in band], found)
+    (labels, quantities), populations = (
+        series_points(problem),
+        problem.objective.catalogue.populations,
+    )
+    values, errors = _read(quantities, found)
     if found.bands is not None:
-        limits, method = found.bands, "profile"
+        limits, method = found.bands, "explored" if problem.config.hops else "profile"
     else:
         limits, method = _delta_limits(values, errors, level), "delta"
-    table = pd.DataFrame(
-        [(*place, year) for place in series for year in populations.years],
-        columns=["group", "area", "year"],
-    ).assign(
+    table = labels.assign(
         value=values,
         se=errors,
         lower=limits[:, 0],
@@ -187,9 +196,7 @@ def residual_table(problem: Problem, point: Point, comparison: Comparison) -> pd
         )
 
 
-def point_table(
-    problem: Problem, points: Sequence[Floats], **labels: Sequence[object]
-) -> pd.DataFrame:
+def point_table(problem: Problem, points: Sequence[Floats], **labels: object) -> pd.DataFrame:
     """A row for each vector of free parameters, after the columns `labels`."""
     space = problem.space
     values = np.array([space.natural(x) for x in points]).reshape(len(points), len(space.free))

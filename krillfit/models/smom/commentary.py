@@ -9,7 +9,7 @@ import numpy as np
 from krillfit.model import Chart, Commentary, Curve, Run
 from krillfit.models.smom.geography import Geography
 from krillfit.models.smom.leslie import largest_growth_factor
-from krillfit.models.smom.predators import breeding_success
+from krillfit.models.smom.predators import ages_of_young, breeding_success
 from krillfit.wording import listing, number, year_spans
 
 # A population has collapsed once it is under this share of its 1970 size.
@@ -42,6 +42,12 @@ def comment(geography: Geography, years: range, data: Mapping[str, Any], run: Ru
         charts=charts,
         unsustainable=[group for group, growth in fastest.items() if growth < 1],
         collapsed=list(collapses),
+        young={
+            (p.group, p.area, int(lag)): float(run.output["young"][row, i])
+            for i, p in enumerate(geography.populations)
+            for row, lag in enumerate(ages_of_young(data)[:, i])
+            if lag > 0
+        },
     )
 
 

@@ -47,7 +47,7 @@ def dynamics(p: Mapping[str, Any], data: Mapping[str, Any]) -> dict[str, Any]:
 
     young = predators.young_before_1970(traits, p["R"][data["stock"]], food(first_krill), data)
     start = (first_krill, traits.initial, young)
-    _, records = jax.lax.scan(year, start, jnp.arange(len(catch)))
+    (_, _, young), records = jax.lax.scan(year, start, jnp.arange(len(catch)))
     past = {name: series.T for name, series in records.items()}
 
     numbers = jnp.column_stack([traits.initial, past["numbers"]])
@@ -62,6 +62,7 @@ def dynamics(p: Mapping[str, Any], data: Mapping[str, Any]) -> dict[str, Any]:
             crowded, traits.initial / jnp.where(crowded, traits.depletion, 1), jnp.inf
         ),
         "nu": nu,
+        "young": young,
         "rates": predators.group_rates(p, data),
         "fish_catch_missed": past["missed"] * p["fish_mass"] / _KILOGRAMS_A_TONNE,
     }

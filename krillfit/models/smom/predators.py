@@ -69,8 +69,8 @@ def biology(
     return traits, nu
 
 
-def years_to_wait(data: Mapping[str, Any]) -> np.ndarray:
-    """For each row of `young` and each population: 0 in the row that this year's young join."""
+def ages_of_young(data: Mapping[str, Any]) -> np.ndarray:
+    """The age of each row of `young` in each population. This year's young join at age 0."""
     age = data["first_breeding"][data["group"]]
     return age[np.newaxis] - 1 - np.arange(age.max())[:, np.newaxis]
 
@@ -80,7 +80,7 @@ def young_before_1970(
 ) -> jax.Array:
     """N·f^c of the cohorts still to recruit. Row k recruits in k years' time."""
     breeders = traits.initial * breeding_success(traits.steepness, first_food) ** traits.damping
-    return breeders[jnp.newaxis] * (1 + growth_rate[jnp.newaxis]) ** -years_to_wait(data)
+    return breeders[jnp.newaxis] * (1 + growth_rate[jnp.newaxis]) ** -ages_of_young(data)
 
 
 def breed(
@@ -88,6 +88,6 @@ def breed(
 ) -> tuple[jax.Array, jax.Array]:
     """This year's recruits, and the cohorts that are left waiting."""
     born = numbers * breeding_success(traits.steepness, food) ** traits.damping
-    young = jnp.where(years_to_wait(data) == 0, born[jnp.newaxis], young)
+    young = jnp.where(ages_of_young(data) == 0, born[jnp.newaxis], young)
     room = power_of_positive(1 - traits.depletion * numbers / traits.initial, traits.damping)
     return young[0] * traits.fecundity * room, jnp.roll(young, -1, axis=0)

@@ -1,0 +1,96 @@
+"""The tables and remarks of the posterior and of the diagnostics, for the terminal and the page."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from krillfit.reports.check_figures import group_totals
+from krillfit.reports.sheets import Sheet, percent, sheet
+from krillfit.result import Result
+from krillfit.wording import number
+
+TITLES = {
+    "jitter": "Jitter",
+    "retrospective": "Retrospective",
+    "leave-out": "Leaving out a component",
+    "self-test": "Self-test",
+}
+
+
+def posterior_verdict(result: Result) -> list[str]:
+    facts, summary = result.record["posterior"], result.tables["posterior"]
+    run = f"{facts['chains']} chains of {facts['draws']:,} draws"
+    if not facts["converged"]:
+        return [
+            f"The chains have NOT CONVERGED, so their draws are not a posterior ({run}).",
+            *facts["faults"],
+        ]
+    return [
+        f"The chains converged: R-hat is at most {summary.rhat.max():.4f}, bulk ESS at least "
+        f"{summary.ess_bulk.min():.0f}, and divergences {facts['divergences']:.2%} ({run})."
+    ]
+
+
+def posterior_sheet(result: Result) -> Sheet:
+    table = result.tables["posterior"]
+    shown = table.assign(rhat=table.rhat.map("{:.3f}".format), ess_bulk=table.ess_bulk.round())
+    if "contraction" in table:
+        shown["contraction"] = table.contraction.map("{:.0%}".format)
+    columns = {"name": "Name", "prior": "Prior", "median": "Median", "contraction": "Narrowed by"}
+    return sheet(shown, columns | {"rhat": "R-hat", "ess_bulk": "Bulk ESS"})
+
+
+def intervals_sheet(result: Result) -> Sheet:
+    table, level = result.tables["intervals"], percent(result.record["level"])
+    columns = {"name": "Name"}
+    for kind in ("wald", "profile", "posterior"):
+        ends = zip(table[f"{kind}_lower"], table[f"{kind}_upper"], strict=True)
+        table = table.assign(
+            **{kind: ["" if np.isnan(a) else f"{number(a, 3)} to {number(b, 3)}" for a, b in ends]}
+        )
+        columns[kind] = f"{kind.capitalize()} {level}"
+    return sheet(table, columns | {"disagreement": "Disagreement"})
+
+
+def diagnostic_sheets(result: Result, check: str) -> Iterator[Sheet]:
+    tables = result.tables
+    if check == "retrospective" and "mohns_rho" in tables:
+        yield sheet(
+            group_totals(tables["mohns_rho"]),
+            {"group": "Group", "rho": "Mohn's ρ", "peels": "Peels"},
+            3,
+        )
+        forecasts = tables["retrospective_forecasts"]
+        errors = (
+            forecasts.assign(square=forecasts.log_error**2)
+            .groupby("series", sort=False)
+            .agg(
+                count=("log_error", "count"), bias=("log_error", "mean"), square=("square", "mean")
+            )
+        )
+        columns = {
+            "series": "Component",
+            "count": "Peeled values predicted",
+            "bias": "Mean log error",
+            "rms": "RMS log error",
+        }
+        yield sheet(errors.assign(rms=np.sqrt(errors.square)).reset_index(), columns, 3)
+    if check == "leave-out" and "leave_out" in tables:
+        parts = dict(iter(tables["leave_out"].groupby("left_out", sort=False)))
+        first = next(iter(parts.values()))
+        cells = [first.full_fit, *(part.estimate for part in parts.values())]
+        texts = [[number(value, 3) or "open" for value in column] for column in cells]
+        headings = ["Name", "All data", *(f"Without {name}" for name in parts)]
+        yield Sheet(
+            headings, list(zip(first.name, *texts, strict=True)), [False] + [True] * len(cells)
+        )
+    if check == "self-test":
+        columns = {
+            "name": "Name",
+            "truth": "Truth",
+            "mean_bias": "Mean bias",
+            "median_bias": "Median bias",
+        }
+        yield sheet(
+            tables["self_test"], columns | {"coverage": "Coverage", "coverage_se": "Its SE"}, 3
+        )

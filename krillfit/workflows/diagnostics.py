@@ -1,0 +1,296 @@
+"""The checks that an assessment review asks for, each by fitting again to changed data."""
+
+import dataclasses
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from krillfit.errors import InputError, unknown
+from krillfit.inference.catalogue import Quantity
+from krillfit.inference.estimate import Estimate, Plan, Progress, estimate, search
+from krillfit.inference.likelihood import draw
+from krillfit.inference.minimise import SAME_MINIMUM, minimise
+from krillfit.inference.objective import Objective
+from krillfit.inference.quantities import Reader
+from krillfit.inference.terrain import Point
+from krillfit.model import Flags, Floats
+from krillfit.names import select
+from krillfit.problem import Problem
+from krillfit.result import Result
+from krillfit.wording import counted, listing, number
+from krillfit.workflows import fitting, tabulate
+from krillfit.workflows.profiling import stored_point
+
+CHECKS = ("jitter", "retrospective", "leave-out", "self-test")
+
+_JITTER = 0.1  # the standard deviation of a start, as a share of the width of the bounds
+Tables = dict[str, pd.DataFrame]
+
+
+@dataclass(frozen=True)
+class Request:
+    checks: Sequence[str]
+    jitters: int
+    peels: int
+    replicates: int
+    truth: Mapping[str, float]  # for the self-test, in place of the estimates
+    seed: int
+
+
+@dataclass(frozen=True)
+class _Bench:
+    """A fit, and the means to repeat it."""
+
+    problem: Problem
+    best: Point
+    level: float
+    request: Request
+    progress: Progress
+
+    def refit(
+        self, objective: Objective, start: Floats, limits: Sequence[Quantity] = ()
+    ) -> Estimate:
+        plan = Plan(self.level, limits, hops=self.problem.config.hops, seed=self.request.seed)
+        return estimate(
+            objective, search(objective, [start, objective.space.start], plan.hops, plan.seed), plan
+        )
+
+    def without(self, dropped: Flags) -> tuple[Objective, Estimate]:
+        arrays = self.problem.arrays
+        objective = self.problem.objective.with_observations(
+            arrays._replace(weight=arrays.weight * ~dropped)
+        )
+        return objective, self.refit(objective, self.best.x)
+
+
+def diagnose(problem: Problem, result: Result, request: Request, progress: Progress) -> Result:
+    runners = dict(zip(CHECKS, (_jitter, _retrospective, _leave_out, _self_test), strict=True))
+    for check in request.checks:
+        if check not in runners:
+            raise InputError(unknown("check", check, CHECKS))
+    bench = _Bench(
+        problem, stored_point(problem, result), result.record["level"], request, progress
+    )
+    if not problem.space.free:
+        raise InputError("this fit estimates nothing, so there is nothing to diagnose.")
+    _true_values(bench)  # to refuse a bad one before any work is done
+    tables, remarks = dict(result.tables), dict(result.record.get("diagnostics", {}))
+    for check in request.checks or CHECKS:
+        added, remarks[check] = runners[check](bench)
+        tables |= added
+    return dataclasses.replace(
+        result, record={**result.record, "diagnostics": remarks}, tables=tables
+    )
+
+
+def _jitter(bench: _Bench) -> tuple[Tables, list[str]]:
+    objective, count = bench.problem.objective, bench.request.jitters
+    space, generator = objective.space, np.random.default_rng([bench.request.seed, 3])
+    advance, ends = bench.progress("Jitter", count), []
+    for _ in range(count):
+        start = bench.best.x + _JITTER * space.width * generator.normal(size=len(space.free))
+        ends.append(minimise(objective, np.clip(start, space.lower, space.upper)))
+        advance()
+    rises = np.array([point.nll for point in ends]) - bench.best.nll
+    table = tabulate.point_table(
+        bench.problem, [p.x for p in ends], run=range(1, count + 1), nll=[p.nll for p in ends]
+    )
+    remarks = [
+        f"{np.sum(np.abs(rises) <= SAME_MINIMUM)} of {count} jittered starts returned to this fit."
+    ]
+    if rises.min() < -SAME_MINIMUM:
+        remarks.append(
+            "This is not the best fit: a jittered start reached −lnL "
+            f"{number(table.nll.min(), 7)}. Fit again with more --starts."
+        )
+    return {"jitter": table}, remarks
+
+
+def _undetermined(found: Estimate) -> list[str]:
+    verdict = found.verdict
+    return [*verdict.no_data, *(name for members in verdict.entangled for name in members)]
+
+
+def _losses(label: str, found: Estimate) -> list[str]:
+    verdict, remarks = found.verdict, []
+    if not verdict.converged:
+        remarks.append(f"{label}, the fit does not converge.")
+    if verdict.no_data:
+        remarks.append(f"{label}, no data are left for {listing(verdict.no_data)}.")
+    for members in verdict.entangled:
+        remarks.append(f"{label}, {listing(members)} cannot be told apart.")
+    return remarks
+
+
+def _estimates(bench: _Bench, found: Estimate, **labels: object) -> pd.DataFrame:
+    """A refit's estimates. One that the remaining data leave open is blank, not arbitrary."""
+    space = bench.problem.space
+    is_open = np.isin(space.free_names, _undetermined(found)) | (not found.verdict.converged)
+    values = np.where(is_open, np.nan, space.natural(found.best.x))
+    return pd.DataFrame(
+        {
+            **labels,
+            "name": space.free_names,
+            "estimate": values,
+            "full_fit": space.natural(bench.best.x),
+        }
+    )
+
+
+def mohns_rho(runs: pd.DataFrame) -> pd.DataFrame:
+    """The mean over peels of (peel − full)/full, each in that peel's last year with data."""
+    ends = runs[runs.year == runs.last_year]
+    # Where no estimate acts, the error is zero by construction, and would only dilute the mean.
+    errors = (
+        (ends.value / ends.full_fit - 1)
+        .where(ends.is_estimated)
+        .groupby([ends.group, ends.area], sort=False)
+    )
+    return errors.agg(rho="mean", peels="count").reset_index()
+
+
+def _retrospective(bench: _Bench) -> tuple[Tables, list[str]]:
+    problem, observed = bench.problem, bench.problem.observed
+    years = observed.end_year.fillna(observed.year).to_numpy(int)
+    # Each peel takes off one more year that has data, so that no two peels are the same fit.
+    last_years = sorted(set(years.tolist()), reverse=True)[1 : bench.request.peels + 1]
+    if not last_years:
+        return {}, ["All observations are of one year, so there is nothing to peel."]
+    labels, points = tabulate.series_points(problem)
+    reader = Reader(points, len(bench.best.quantities))
+    spans = np.abs(reader.gradients(bench.best)) @ problem.space.width
+    is_estimated = spans > 1e-9 * np.abs(reader.values(bench.best))
+    advance, remarks = bench.progress("Retrospective", len(last_years)), []
+    runs, estimates, forecasts = [], [], []
+    for peel, last_year in enumerate(last_years, start=1):
+        peeled = years > last_year
+        objective, found = bench.without(peeled)
+        remarks += _losses(f"With data to {last_year}", found)
+        is_known = np.zeros(len(labels), bool)
+        if found.curvature is not None and found.verdict.converged:
+            is_known = found.curvature.is_determined(reader.gradients(found.best))
+        values = np.where(is_known, reader.values(found.best), np.nan)
+        run = labels.assign(
+            peel=peel,
+            last_year=last_year,
+            value=values,
+            full_fit=reader.values(bench.best),
+            is_estimated=is_estimated,
+        )
+        runs.append(run)
+        estimates.append(_estimates(bench, found, peel=peel, last_year=last_year))
+        forecasts.append(
+            _forecast_errors(problem, objective, found, peeled, run).assign(
+                peel=peel, last_year=last_year
+            )
+        )
+        advance()
+    tables = {
+        "retrospective": runs,
+        "retrospective_estimates": estimates,
+        "retrospective_forecasts": forecasts,
+    }
+    joined = {name: pd.concat(parts, ignore_index=True) for name, parts in tables.items()}
+    return joined | {"mohns_rho": mohns_rho(joined["retrospective"])}, remarks
+
+
+def _forecast_errors(
+    problem: Problem, objective: Objective, found: Estimate, peeled: Flags, run: pd.DataFrame
+) -> pd.DataFrame:
+    """How far each peeled observation lies from what the rest predict, where they predict it."""
+    observed, (_, comparison) = problem.observed, objective.details(found.best.x)
+    is_known = observed.merge(
+        run, on=["group", "area", "year"], how="left", suffixes=("_observed", "")
+    ).value.notna()
+    has_scale = (observed.kind != "index") | observed.series.isin(
+        observed.series[~peeled & (observed.kind == "index")]
+    )
+    errors = np.where(is_known & has_scale, problem.arrays.logged - comparison.expected, np.nan)
+    table = observed[["series", "group", "area", "year"]].assign(
+        log_error=errors, residual=errors / comparison.sigma
+    )
+    return table[peeled]
+
+
+def _leave_out(bench: _Bench) -> tuple[Tables, list[str]]:
+    series = bench.problem.observed.series
+    if series.nunique() < 2:
+        return {}, ["There is only one data component, so none can be left out."]
+    advance, parts, remarks = bench.progress("Leaving out", series.nunique()), [], []
+    for name in series.unique():
+        _, found = bench.without((series == name).to_numpy())
+        parts.append(_estimates(bench, found, left_out=name))
+        remarks += _losses(f"Without {name}", found)
+        advance()
+    return {"leave_out": pd.concat(parts, ignore_index=True)}, remarks
+
+
+def _true_values(bench: _Bench) -> Point:
+    space = bench.problem.space
+    values = space.values(bench.best.x)
+    parameters = {parameter.name: parameter for parameter in space.free}
+    for pattern, value in bench.request.truth.items():
+        if not (names := select(pattern, {name: name for name in parameters})):
+            raise InputError(unknown("estimated parameter", pattern, parameters))
+        for name in names:
+            if not parameters[name].lower <= value <= parameters[name].upper:
+                raise InputError(f"the true {name}, {value:g}, is outside its bounds.")
+            values[name] = value
+    truth = bench.problem.objective(space.vector(values))
+    if not math.isfinite(truth.nll):
+        raise InputError("the model cannot be run at these true values.")
+    return truth
+
+
+def _self_test(bench: _Bench) -> tuple[Tables, list[str]]:
+    problem, count, truth = bench.problem, bench.request.replicates, _true_values(bench)
+    space, free = problem.space, fitting.free_quantities(problem)
+    _, comparison = problem.objective.details(truth.x)
+    generator = np.random.default_rng([bench.request.seed, 4])
+    advance, parts = bench.progress("Self-test", count), []
+    for replicate in range(1, count + 1):
+        objective = problem.objective.with_observations(
+            problem.arrays._replace(logged=draw(comparison, generator))
+        )
+        found = bench.refit(objective, truth.x, free)
+        table = tabulate.limits_table(problem, free, found)[["name", "estimate", "lower", "upper"]]
+        parts.append(
+            table.assign(
+                replicate=replicate, truth=space.natural(truth.x), converged=found.verdict.converged
+            )
+        )
+        advance()
+    replicates = pd.concat(parts, ignore_index=True)
+
+    usable = replicates[replicates.converged]
+    usable = usable.assign(
+        error=usable.estimate - usable.truth,
+        covered=(usable.lower <= usable.truth) & (usable.truth <= usable.upper),
+    )
+    summary = usable.groupby("name", sort=False).agg(
+        truth=("truth", "first"),
+        mean_bias=("error", "mean"),
+        median_bias=("error", "median"),
+        coverage=("covered", "mean"),
+        replicates=("covered", "size"),
+    )
+    summary["coverage_se"] = np.sqrt(summary.coverage * (1 - summary.coverage) / summary.replicates)
+    used = usable.replicate.nunique()
+    remarks = [
+        f"{used} of {counted(count, 'replicate')} converged. Their {bench.level:.0%} profile "
+        f"intervals held the true value in {usable.covered.mean():.1%} of cases. This assumes "
+        "that errors are independent and as large as stated."
+        if used
+        else f"None of {counted(count, 'replicate')} converged."
+    ]
+    if names := [
+        space.free_names[i] for i in np.flatnonzero(~problem.objective.terrain.inside(truth))
+    ]:
+        remarks.append(
+            f"The truth is on a bound for {listing(names)}, where bias is certain and coverage is "
+            "not that of the level. Move it inside with --truth."
+        )
+    return {"self_test": summary.reset_index(), "self_test_replicates": replicates}, remarks

@@ -1,0 +1,199 @@
+"""Choose the parameter sets of an export, and write them in a format."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from krillfit.errors import InputError, unknown
+from krillfit.inference.curvature import measure
+from krillfit.inference.quantities import Reader
+from krillfit.inference.terrain import Point
+from krillfit.io.exports import admb, document, flat, netcdf, r_source, stored
+from krillfit.io.exports.document import Export
+from krillfit.model import Floats
+from krillfit.problem import Problem
+from krillfit.result import Result
+from krillfit.wording import listing
+from krillfit.workflows import appraisal, fitting, tabulate
+from krillfit.workflows.profiling import stored_point
+
+FORMATS = ("csv", "json", "netcdf", "r", "admb")
+_TRIES_FOR_A_DRAW = 100
+_OVERRIDE = "To export it all the same, add --allow-unconverged."
+
+
+@dataclass(frozen=True)
+class Request:
+    format: str
+    draws: int | None
+    hessian: bool
+    allow_unconverged: bool
+    seed: int
+
+
+def export(
+    result: Result, request: Request, out: Path, reopen: Callable[[], Problem]
+) -> dict[Path, bytes]:
+    """The content of each file to write. Only draws need the model, so only they `reopen` it."""
+    if request.format not in FORMATS:
+        raise InputError(unknown("format", request.format, FORMATS))
+    if request.hessian and request.draws is None:
+        raise InputError("--hessian says where draws come from, so give --draws too.")
+    parts = stored.parts(result)
+    if not parts or not (result.converged or request.allow_unconverged):
+        raise InputError(
+            f"{result.headline} " + (_OVERRIDE if parts else "There is nothing to export.")
+        )
+    whole = stored.gather(result)
+    runs = [tables for _, tables in parts]
+    if request.draws is not None:
+        whole, runs = _with_draws(whole, result, request, reopen)
+
+    if request.format == "admb":
+        stem = out.with_suffix("") if out.suffix.lower() in (".par", ".pin") else out / whole.fit
+        return _admb_files(stem, whole, stored.gather(result), parts)
+    if request.format == "r":
+        columns = ["group", "area", "year", "value"]
+        tables = [
+            {"trajectories": run["trajectories"][columns], "final_state": run["final_state"]}
+            for run in runs
+        ]
+        return {out: r_source.to_r(whole, tables)}
+    writers = {"csv": flat.to_csv, "json": document.to_json, "netcdf": netcdf.to_netcdf}
+    return {out: writers[request.format](whole)}
+
+
+def _with_draws(
+    whole: Export, result: Result, request: Request, reopen: Callable[[], Problem]
+) -> tuple[Export, list[Mapping[str, pd.DataFrame]]]:
+    if result.record["kind"] != "fit":
+        raise InputError(
+            f"draws come from a fit, and these results hold a {result.record['kind']}."
+        )
+    count, generator = request.draws or 0, np.random.default_rng(request.seed)
+    is_sound = result.converged
+    if not request.hessian:
+        _require_posterior(result, request)
+        is_sound = result.record["posterior"]["converged"]
+    problem = reopen()
+    best = stored_point(problem, result)
+    if request.hessian:
+        points = _hessian_draws(problem, best, count, generator)
+    else:
+        draws = result.tables["posterior_draws"]
+        rows = np.sort(generator.choice(len(draws), count, replace=False))
+        points = [point for i in rows for point in tabulate.stored_points(problem, draws.iloc[[i]])]
+
+    derived = fitting.derived_quantities(problem)
+    reader, (template,) = Reader(derived, len(best.quantities)), whole.sets
+    sets, runs = [], []
+    for number, point in enumerate(points, start=1):
+        values = problem.space.values(point.x) | dict(
+            zip((q.name for q in derived), reader.values(point).tolist(), strict=True)
+        )
+        entries = [
+            entry.model_copy(update={"value": values[entry.name]}) for entry in template.values
+        ]
+        facts = {
+            "set": number,
+            "weight": 1 / count,
+            "nll": point.nll,
+            "converged": is_sound,
+            "values": entries,
+        }
+        sets.append(template.model_copy(update=facts))
+        if request.format == "r":
+            size = problem.objective.catalogue.populations.size
+            states = result.tables["trajectories"].assign(value=point.quantities[:size])
+            runs.append(
+                {"trajectories": states, "final_state": appraisal.final_state(problem, point)}
+            )
+    origin = "hessian" if request.hessian else "posterior"
+    return whole.model_copy(update={"origin": origin, "sets": sets}), list(runs)
+
+
+def _require_posterior(result: Result, request: Request) -> None:
+    if "posterior" not in result.record:
+        raise InputError(
+            "these results have no posterior. Run `krillfit sample` first, or add --hessian for "
+            "draws from the normal approximation."
+        )
+    if not (result.record["posterior"]["converged"] or request.allow_unconverged):
+        raise InputError(
+            f"the chains did not converge, so their draws are not a posterior. {_OVERRIDE}"
+        )
+    if (available := len(result.tables["posterior_draws"])) < (request.draws or 0):
+        raise InputError(
+            f"the posterior has only {available:,} draws. Sample again with more --draws."
+        )
+
+
+def _hessian_draws(
+    problem: Problem, best: Point, count: int, generator: np.random.Generator
+) -> list[Point]:
+    """Normal on each parameter's scale, and drawn again where infeasible or out of bounds."""
+    space, curvature = problem.space, measure(problem.objective, best)
+    names = np.array(space.free_names)
+    if curvature.on_bound.any():
+        raise InputError(
+            f"draws from the Hessian would be wrong, with {listing(names[curvature.on_bound])} on "
+            "a bound. Use `krillfit sample`, and leave out --hessian."
+        )
+    if (lacking := np.isnan(curvature.standard_errors(np.eye(len(names))))).any():
+        raise InputError(
+            f"the Hessian gives no standard error for {listing(names[lacking])}. Use `krillfit "
+            "sample`."
+        )
+    points = []
+    for _ in range(_TRIES_FOR_A_DRAW * count):
+        x = best.x + curvature.spread @ generator.normal(size=curvature.spread.shape[1])
+        if np.all((space.lower <= x) & (x <= space.upper)) and math.isfinite(
+            (point := problem.objective(x)).nll
+        ):
+            points.append(point)
+        if len(points) == count:
+            return points
+    raise InputError("nearly all draws from the Hessian are out of bounds. Use `krillfit sample`.")
+
+
+def _admb_files(
+    stem: Path,
+    whole: Export,
+    fits: Export,
+    parts: Sequence[tuple[Mapping[str, Any], Mapping[str, pd.DataFrame]]],
+) -> dict[Path, bytes]:
+    """Files for the best fit or for each member; and for draws, a .psv beside them."""
+    files: dict[Path, bytes] = {}
+    for one, (facts, tables) in zip(fits.sets, parts, strict=True):
+        errors, correlations = _uncertainty([entry.name for entry in admb.estimated(one)], tables)
+        contents = {
+            "pin": admb.to_pin(one),
+            "par": admb.to_par(
+                one, math.nan if facts["max_gradient"] is None else facts["max_gradient"]
+            ),
+            "std": admb.to_std(one, errors),
+            "cor": admb.to_cor(one, errors, correlations),
+            "krillfit.json": document.to_json(fits.model_copy(update={"sets": [one]})),
+        }
+        name = stem.name + f"-{one.set}" * (fits.origin == "reference set")
+        files |= {
+            stem.with_name(f"{name}.{suffix}"): content for suffix, content in contents.items()
+        }
+    if whole.origin in ("posterior", "hessian"):
+        files[stem.with_name(f"{stem.name}.psv")] = admb.to_psv(whole.sets)
+    return files
+
+
+def _uncertainty(names: list[str], tables: Mapping[str, pd.DataFrame]) -> tuple[Floats, Floats]:
+    if not names:
+        return np.zeros(0), np.zeros((0, 0))
+    errors = tables["estimates"].set_index("name").se[names].to_numpy()
+    correlations = np.diag(np.where(errors > 0, 1, np.nan))
+    first, second = np.triu_indices(len(names), 1)
+    correlations[first, second] = correlations[second, first] = tables["correlations"].correlation
+    return errors, correlations

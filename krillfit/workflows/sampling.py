@@ -1,0 +1,243 @@
+"""Sample the posterior of a stored fit, and set it beside the prior and the profile."""
+
+import dataclasses
+import importlib.util
+import math
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from krillfit.errors import InputError
+from krillfit.inference import priors
+from krillfit.inference.density import Density
+from krillfit.inference.estimate import Progress
+from krillfit.inference.quantities import Reader
+from krillfit.inference.region import cutoff
+from krillfit.io.config import ParameterEntry
+from krillfit.io.overrides import ParameterEditor
+from krillfit.io.posterior_file import posterior_file
+from krillfit.model import Floats, Parameter
+from krillfit.problem import Changes, Problem
+from krillfit.result import Result
+from krillfit.wording import listing, number
+from krillfit.workflows import tabulate
+from krillfit.workflows.profiling import stored_point
+from krillfit.workflows.records import plain
+
+if TYPE_CHECKING:
+    from krillfit.inference.sampler import Chains
+
+MOST_RHAT, LEAST_ESS, MOST_DIVERGENCES = 1.01, 400, 0.005
+_TABLES = (
+    "posterior",
+    "posterior_draws",
+    "posterior_densities",
+    "posterior_trajectories",
+    "intervals",
+)
+_TRAJECTORY_DRAWS = 1000
+_PRIOR_CELLS = 20_000
+_HISTOGRAM_BINS = 30
+# Two intervals disagree when an end of one is off by this share of the other's width.
+_DISAGREEMENT = 0.2
+
+
+def require_extra() -> None:
+    if not all(map(importlib.util.find_spec, ("numpyro", "arviz", "xarray", "h5netcdf"))):
+        raise InputError(
+            'sampling needs an extra. In the krillfit folder, run: pip install ".[mcmc]"'
+        )
+
+
+def sample(
+    problem: Problem,
+    result: Result,
+    prior: Mapping[str, str],
+    effort: Mapping[str, Any],
+    progress: Progress,
+) -> Result:
+    from krillfit.inference import sampler  # needs the extra
+
+    def set_priors(editor: ParameterEditor) -> list[str]:
+        for pattern, text in prior.items():
+            if not set(editor.find(pattern)) & set(problem.space.free_names):
+                raise InputError(f"{pattern} is not estimated in this fit, so it has no prior.")
+            editor.edit(pattern, ParameterEntry(prior=text))
+        return []
+
+    problem = problem.changed(Changes(finish=set_priors))
+    best, space = stored_point(problem, result), problem.space
+    if not space.free:
+        raise InputError("this fit estimates nothing, so there is nothing to sample.")
+    chains = sampler.run_chains(
+        Density(problem.objective, best), best, sampler.Effort(**effort), progress
+    )
+
+    natural = np.apply_along_axis(space.natural, 2, chains.x)
+    draws = {name: natural[:, :, i] for i, name in enumerate(space.free_names)}
+    summary = pd.DataFrame(
+        [(name, *sampler.diagnostics(values)) for name, values in draws.items()],
+        columns=["name", "rhat", "ess_bulk", "ess_tail"],
+    )
+    divergences = float(chains.statistics["diverging"].mean())
+    faults = list(_faults(summary, divergences))
+    chain, draw = np.indices(chains.x.shape[:2]).reshape(2, -1) + 1
+    flat = chains.x.reshape(-1, len(space.free))
+    tables = {name: table for name, table in result.tables.items() if name not in _TABLES}
+    tables["posterior_draws"] = tabulate.point_table(problem, list(flat), chain=chain, draw=draw)
+    level = result.record["level"]
+    if not faults:
+        summary = summary.join(
+            pd.DataFrame([_summarise(p, x, level) for p, x in zip(space.free, flat.T, strict=True)])
+        )
+        tables["intervals"] = _intervals(space.free, result.estimates, summary, level)
+        tables["posterior_densities"] = pd.concat(
+            [_densities(p, x) for p, x in zip(space.free, flat.T, strict=True)], ignore_index=True
+        )
+        tables["posterior_trajectories"] = _trajectories(problem, chains, level, effort["seed"])
+    texts = [str(priors.prior_of(parameter)) for parameter in space.free]
+    tables["posterior"] = summary.assign(prior=texts, converged=not faults)
+
+    facts = {"converged": not faults, "faults": faults, "divergences": divergences, **effort}
+    attributes = {"fit_id": result.record["fit_id"], "converged": int(not faults)}
+    return dataclasses.replace(
+        result,
+        record={**result.record, "posterior": plain(facts)},
+        tables=tables,
+        files={
+            **result.files,
+            "posterior.nc": posterior_file(draws, chains.statistics, attributes),
+        },
+    )
+
+
+def _faults(summary: pd.DataFrame, divergences: float) -> Iterator[str]:
+    # Written so that NaN, from a chain that never moved, counts as a fault.
+    if len(names := summary.name[~(summary.rhat <= MOST_RHAT)]):
+        yield (
+            "The chains disagree: R-hat is up to "
+            f"{number(summary.rhat.max(skipna=False), 4) or 'infinity'}, and over {MOST_RHAT} for "
+            f"{listing(names)}. Try more --draws and --warmup; if that fails, there may be "
+            "several modes."
+        )
+    if len(names := summary.name[~(summary.ess_bulk >= LEAST_ESS)]):
+        yield (
+            "Too few effective draws: bulk ESS is as low as "
+            f"{summary.ess_bulk.fillna(0).min():.0f}, and under {LEAST_ESS} for {listing(names)}. "
+            "Try more --draws."
+        )
+    if divergences >= MOST_DIVERGENCES:
+        yield (
+            f"{divergences:.1%} of draws ended in a divergence, over the limit of "
+            f"{MOST_DIVERGENCES:.1%}, so part of the posterior may be missed. Try --target-accept "
+            "0.99, or firmer priors."
+        )
+
+
+def _on_scale(parameter: Parameter, values: Any) -> Floats:
+    values = np.asarray(values, float)
+    return np.log(values) if parameter.scale == "log" else values
+
+
+def _in_units(parameter: Parameter, x: Floats) -> Floats:
+    return np.exp(x) if parameter.scale == "log" else x
+
+
+def _prior_cdf(parameter: Parameter) -> tuple[Floats, Floats]:
+    edges = np.linspace(*_on_scale(parameter, [parameter.lower, parameter.upper]), _PRIOR_CELLS + 1)  # type: ignore[call-overload]
+    return edges, np.append(0, np.cumsum(priors.tabulated(parameter, edges)))
+
+
+def _summarise(parameter: Parameter, x: Floats, level: float) -> dict[str, float]:
+    natural = _in_units(parameter, x)
+    lower, median, upper = np.quantile(natural, [(1 - level) / 2, 0.5, (1 + level) / 2])
+    edges, cdf = _prior_cdf(parameter)
+    middles, masses = (edges[1:] + edges[:-1]) / 2, np.diff(cdf)
+    prior_variance = masses @ (middles - masses @ middles) ** 2
+    return {
+        "mean": natural.mean(),
+        "sd": natural.std(ddof=1),
+        "median": median,
+        "lower": lower,
+        "upper": upper,
+        "contraction": 1 - x.var(ddof=1) / prior_variance,
+    }
+
+
+def _densities(parameter: Parameter, x: Floats) -> pd.DataFrame:
+    """Prior and posterior as histograms on the parameter's scale, over the range of the draws."""
+    posterior, edges = np.histogram(x, _HISTOGRAM_BINS, density=True)
+    prior = np.diff(np.interp(edges, *_prior_cdf(parameter))) / np.diff(edges)
+    ends = _in_units(parameter, edges)
+    return pd.DataFrame(
+        {
+            "name": parameter.name,
+            "from": ends[:-1],
+            "to": ends[1:],
+            "prior": prior,
+            "posterior": posterior,
+        }
+    )
+
+
+def _intervals(
+    parameters: tuple[Parameter, ...], estimates: pd.DataFrame, summary: pd.DataFrame, level: float
+) -> pd.DataFrame:
+    rows = []
+    for parameter, fit, posterior in zip(
+        parameters, estimates.itertuples(), summary.itertuples(), strict=True
+    ):
+        error = fit.se / fit.estimate if parameter.scale == "log" else fit.se
+        ends = {
+            "wald": _on_scale(parameter, fit.estimate)
+            + math.sqrt(2 * cutoff(level)) * error * np.array([-1, 1]),
+            "profile": _on_scale(parameter, [fit.lower, fit.upper]),
+            "posterior": _on_scale(parameter, [posterior.lower, posterior.upper]),
+        }
+        standard = "posterior" if math.isnan(fit.lower) else "profile"
+        allowed = _DISAGREEMENT * np.ptp(ends[standard])
+        differing = [
+            kind for kind, pair in ends.items() if np.abs(pair - ends[standard]).max() > allowed
+        ]
+        row = {"name": parameter.name, "estimate": fit.estimate, "median": posterior.median}
+        for kind, pair in ends.items():
+            row[f"{kind}_lower"], row[f"{kind}_upper"] = _in_units(parameter, pair)
+        rows.append(
+            row
+            | {"disagreement": f"{' and '.join(differing)} against {standard}" * bool(differing)}
+        )
+    return pd.DataFrame(rows)
+
+
+def _trajectories(problem: Problem, chains: "Chains", level: float, seed: int) -> pd.DataFrame:
+    """Quantiles of each trajectory, and of a new observation of it with its group's usual error."""
+    objective, (table, points) = problem.objective, tabulate.series_points(problem)
+    draws = chains.x.reshape(-1, chains.x.shape[-1])
+    draws = draws[:: math.ceil(len(draws) / _TRAJECTORY_DRAWS)]
+    quantities = np.asarray(
+        jax.jit(lambda xs: jax.lax.map(lambda x: objective.trace(x).quantities, xs))(draws)
+    )
+    reader = Reader(points, quantities.shape[1])
+    runs = reader.values_of(quantities.T)
+
+    sigma = np.sqrt(_error_variances(problem, quantities).reindex(table.group).to_numpy())
+    observed = runs * np.exp(sigma * np.random.default_rng(seed).normal(size=runs.shape))
+    tails = [(1 - level) / 2, (1 + level) / 2]
+    table["value"] = np.median(runs, axis=1)
+    table["lower"], table["upper"] = np.quantile(runs, tails, axis=1)
+    table["predictive_lower"], table["predictive_upper"] = np.quantile(observed, tails, axis=1)
+    return table
+
+
+def _error_variances(problem: Problem, quantities: Floats) -> pd.DataFrame:
+    """Group × draw: the mean variance of the group's counts, with each draw's own extra_sigma."""
+    rows = problem.observed[problem.observed.kind != "trend"]
+    places = [
+        problem.objective.catalogue.named(f"extra_sigma[{series}]").numerator[0]
+        for series in rows.series
+    ]
+    variances = rows.sigma.to_numpy()[:, np.newaxis] ** 2 + quantities[:, places].T ** 2
+    return pd.DataFrame(variances).groupby(rows.group.to_numpy()).mean()
