@@ -19,6 +19,7 @@ COMMANDS = [
     "fit smom-transport --no-profile",
     "fit smom-transport",
     "reference-set smom",
+    *(f"fit mori-butterworth --no-profile --seed {seed}" for seed in range(5)),
 ]
 REPEATS = int(os.environ.get("REPEATS", "3"))
 

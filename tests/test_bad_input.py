@@ -101,7 +101,7 @@ def test_options(refused, arguments, words):
     [
         ("h[seals],0.4\nh[whale s],0.5", ["row 3", "'h[whales]'"]),
         ("h[seals],0.4\nh[whales],0.999", ["row 3", "outside its bounds [0.01, 0.99]"]),
-        ("h[seals],0.4\nH[Seals],0.5", ["row 3", "row 2"]),
+        ("h[seals],0.4\nH[Seals],0.5", ["row 3", "given already, row 2"]),
     ],
 )
 def test_starts(write, refused, rows, words):

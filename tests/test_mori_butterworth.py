@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import DATA, EXPECTED, by_name, warning_with
+from helpers import DATA, EXPECTED, ROOT, by_name, warning_with
 from pytest import approx
 
 import krillfit
@@ -106,3 +106,8 @@ def test_noise_free_yearly_data_give_every_parameter_back():
     result = krillfit.fit(FIT, observations=runs.assign(sigma=0.2), starts=1, profile=False)
     assert result.converged
     assert by_name(result.estimates).estimate.to_dict() == approx(truth.to_dict(), rel=0.01)
+
+
+def test_the_lower_minimum_in_the_docs_is_flagged_for_its_krill_crash():
+    result = krillfit.simulate(FIT, params=ROOT / "docs" / "mori-butterworth-krill-crash.csv")
+    assert result.nll < 3.15 and warning_with(result, "Krill in A crashes")
