@@ -10,6 +10,7 @@ from krillfit.model import Floats
 
 _LEAST_GAIN = 0.05  # the share of its promise that a step must keep
 _MOST_SHOCK = 1.0
+_SHORT_STEP = 0.01  # of the width of the bounds
 _MOST_CUTS = 4
 _LEAST_DAMPING = 1e-10
 _MOST_DAMPING = 1e10
@@ -38,8 +39,9 @@ def descend(
     # it is kept in the ruler's coordinates.
     correction = np.zeros((len(here.x) + len(terrain.guides),) * 2)
     use_correction, damping, growth = False, caution * (1 if is_guided else 1e-6), 4.0
+    first = _half_square(here.terms[: len(here.terms) - springs])
     cuts: list[Cut] = []
-    failures = 0  # since the last step that was taken
+    fresh_cuts = 0  # those made since the last step that was taken
     for _ in range(max_steps):
         damper = ruler = terrain.ruler(here)
         if not is_guided:  # Marquardt's scaling
@@ -58,7 +60,7 @@ def descend(
             continue
         if promised < tolerance and cuts:
             # Walls may be what holds the step back. If they are fresh, try a shorter step instead.
-            cuts, damping, growth = [], damping * growth ** bool(failures), growth * 4
+            cuts, damping, growth = [], damping * growth ** bool(fresh_cuts), growth * 4
             continue
         if promised < tolerance or damping > _MOST_DAMPING:
             break
@@ -68,19 +70,29 @@ def descend(
         if math.isfinite(gained) and gained > -10 * max(promised, 1e-3):
             use_correction = abs(corrected - gained) < abs(plain - gained)
             correction = _secant_update(correction, terrain, here, trial)
-        shock = 0.0
+        is_shock = False
         if springs and math.isfinite(gained):
-            expected, found = (here.terms + change)[:-springs], trial.terms[:-springs]
-            shock = float(found @ found - expected @ expected) / 2
-        if gained > _LEAST_GAIN * promised and shock < _MOST_SHOCK:
+            # The further the likelihood has risen already, the more of a surprise is allowed.
+            expected, found = (
+                _half_square((here.terms + change)[:-springs]),
+                _half_square(trial.terms[:-springs]),
+            )
+            is_shock = found - expected > _MOST_SHOCK + 3 * max(
+                _half_square(here.terms[:-springs]) - first, 0
+            )
+        if gained > _LEAST_GAIN * promised and not is_shock:
             damping *= max(1 / 3, 1 - (2 * min(gained / promised, 1) - 1) ** 3)
-            here, damping, growth, failures = trial, max(damping, _LEAST_DAMPING), 4.0, 0
+            here, damping, growth, fresh_cuts = trial, max(damping, _LEAST_DAMPING), 4.0, 0
             cuts = [cut.after(step) for cut in cuts[-_MOST_CUTS:] if cut.is_sharp]
-        elif (failures := failures + 1) <= _MOST_CUTS and (cut := _cut(terrain, here, trial, step)):
-            cuts, damping = [*cuts, cut], 2 * damping
+        elif fresh_cuts < _MOST_CUTS and (cut := _cut(terrain, here, trial, step)):
+            cuts, fresh_cuts, damping = [*cuts, cut], fresh_cuts + 1, 2 * damping
         else:
             damping, growth = damping * growth, growth * 2
     return here
+
+
+def _half_square(terms: Floats) -> float:
+    return float(terms @ terms) / 2
 
 
 def _cut(terrain: Terrain, here: Point, trial: Point, step: Floats) -> Cut | None:
@@ -90,19 +102,19 @@ def _cut(terrain: Terrain, here: Point, trial: Point, step: Floats) -> Cut | Non
     """
     if len(terrain.guides) or not math.isfinite(trial.nll):
         return None
+    if np.abs(step / terrain.width).max() > _SHORT_STEP:
+        return None  # over a long step, any sharp bend looks like a kink
     # Past a kink the terms leave their line at a new slope, so their gap tells where it lay.
     bend = trial.jacobian - here.jacobian
     turn, gap = bend @ step, trial.terms - here.terms - here.jacobian @ step
     if not 1e-30 < turn @ turn < 1e100:
         return None
     beyond = float(gap @ turn / (turn @ turn))
+    if not 0.1 < beyond < 1.01 or np.linalg.norm(gap - beyond * turn) > 0.3 * np.linalg.norm(gap):
+        return None  # no one kink explains the gap
     normal = turn @ bend
     normal /= np.linalg.norm(normal * terrain.width)
-    return (
-        Cut(-normal, max(1 - beyond, 0) * float(normal @ step), beyond > 0.9)
-        if beyond > 0.1
-        else None
-    )
+    return Cut(-normal, max(1 - beyond, 0) * float(normal @ step), beyond > 0.9)
 
 
 def _damped_model(here: Point, damper: Floats) -> tuple[Floats, Floats]:
