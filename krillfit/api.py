@@ -158,6 +158,7 @@ def sample(
     warmup: int = 300,
     draws: int = 800,
     target_accept: float = 0.9,
+    max_depth: int = 10,
     seed: int = 0,
     model: Location | None = None,
     progress: bool = False,
@@ -171,6 +172,7 @@ def sample(
     check_count("warmup", warmup, 20, limits.DRAWS)
     check_count("draws", draws, 10, limits.DRAWS)
     check_seed(seed)
+    check_count("max_depth", max_depth, 1, 15)
     if not 0.5 <= target_accept < 1:
         raise InputError(f"target_accept is {target_accept}, but must be at least 0.5 and under 1.")
     effort = {
@@ -178,6 +180,7 @@ def sample(
         "warmup": warmup,
         "draws": draws,
         "target_accept": target_accept,
+        "max_depth": max_depth,
         "seed": seed,
     }
     return _extend(

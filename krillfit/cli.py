@@ -163,6 +163,7 @@ def _sample(
     target_accept: Annotated[
         float, Option(metavar="P", help="Raise it against divergences.")
     ] = 0.9,
+    max_depth: Annotated[int, Option(metavar="N", help="A draw takes at most 2^N steps.")] = 10,
     seed: Seed = 0,
     model: OwnModel = None,
 ) -> None:
@@ -176,6 +177,7 @@ def _sample(
         warmup=warmup,
         draws=draws,
         target_accept=target_accept,
+        max_depth=max_depth,
         seed=seed,
         model=model,
         progress=True,

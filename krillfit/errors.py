@@ -23,5 +23,6 @@ def unknown(kind: str, name: str, valid: Iterable[str]) -> str:
 
 
 def shorten(text: str, length: int = 80) -> str:
-    """Keep a stray paragraph in a cell from swamping a message."""
+    """Keep a stray paragraph or control code in a cell from spoiling a message."""
+    text = "".join(c if c.isprintable() else " " for c in text[: length + 1])
     return text if len(text) <= length else text[: length - 1] + "…"

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from helpers import EXPECTED, ROOT, counts, curve_model
+from helpers import EXPECTED, LINE, ROOT, counts, curve_model
 
 import krillfit
 
@@ -85,3 +85,10 @@ def test_help_imports_nothing_heavy():
 def test_every_public_name_is_documented(name):
     assert getattr(krillfit, name).__doc__
     assert f"`{name}" in (ROOT / "docs" / "python.md").read_text(encoding="utf-8")
+
+
+def test_a_tie_holds_in_a_simulation_from_stored_values(write):
+    toml = write("tied.toml", f"model = '{LINE}'\nparameters.'r[west]'.tie = 'r[east]'")
+    krillfit.fit(toml, observations=counts(), profile=False, out="out")
+    values = krillfit.simulate(toml, params="out", set={"r[east]": 0.3}).record["values"]
+    assert values["r[west]"] == 0.3

@@ -73,10 +73,7 @@ def test_the_self_test_of_a_linear_model_is_unbiased_and_covers():
 def test_jitter_tells_of_a_better_fit(write):
     model = write("model.py", curve_model("2 + jnp.sin(p['a']) + p['a'] / 50", "'a', 4.7, -30, 30"))
     fitted = krillfit.fit(model, observations=counts([2000], [1.0], [1.0]), starts=1, profile=False)
-    assert (
-        "not the best fit"
-        in krillfit.diagnose(fitted, "jitter", model=model).record["diagnostics"]["jitter"][1]
-    )
+    assert "not the best fit" in krillfit.diagnose(fitted, "jitter", model=model).warnings[0]
 
 
 def test_the_command_extends_the_report(write, command):

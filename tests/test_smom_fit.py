@@ -135,3 +135,20 @@ def test_the_report_has_the_findings_figures_and_caveats(smom, smom_folder):
     assert {entry["file"]: entry["status"] for entry in smom.record["inputs"]}[
         "calendar.csv"
     ] == "reconstructed"
+
+
+def test_a_kink_in_the_seals_leaves_the_limits_of_the_fish_alone():
+    """With R free, seals sit on the kink at ν = 1. Fish do not depend on seals."""
+    fitted = krillfit.fit("smom", free="R[seals,south]", profile=False, starts=1)
+    limits = by_name(krillfit.profile(fitted, "N1970[SONE]", points=4).estimates).filter(
+        like="N1970", axis=0
+    )
+    expected = by_name(pd.read_csv(EXPECTED / "smom_estimates.csv")).loc[limits.index]
+    pd.testing.assert_frame_equal(limits[expected.columns], expected, rtol=1e-3, atol=0)
+
+
+def test_no_finding_is_drawn_from_parameters_without_data():
+    result = krillfit.fit("smom", set={"krill_step": 1}, profile=False, starts=1)
+    assert warning_with(result, "No data", "h[seals]") and "respond first" not in str(
+        result.record["findings"]
+    )

@@ -16,7 +16,7 @@ from krillfit.inference.terrain import Point
 from krillfit.model import Floats
 
 _NEWTON_STEPS = 40
-_SOLVED = 1e-7  # the relative error left in an anchor
+_SOLVED = 1e-10  # the length of the next Newton step, as a share of the width of the bounds
 _LONGEST_STEP = 0.2  # of the width of the bounds
 
 
@@ -33,10 +33,12 @@ class Density:
         self._is_plain = ~np.isin(range(len(names)), self._anchored)
 
     def coordinates(self, point: Point, inset: float = 0) -> Floats:
-        """The u of a point, first moved off its bounds by the share `inset` of their width."""
+        """The u of a point, first moved off its margins, and off its bounds by the share `inset`."""
         place = (point.x - self._space.lower) / self._space.width
         u = logit(np.clip(place, inset, 1 - inset))
-        u[self._anchored] = np.log(point.quantities[self._rows])
+        terrain = self._objective.terrain
+        is_margin = np.isin(self._rows, terrain.guides[terrain.is_margin])
+        u[self._anchored] = np.log(point.quantities[self._rows] + (inset > 0) * is_margin)
         return u
 
     def potential(self, u: jax.Array) -> jax.Array:
@@ -77,15 +79,15 @@ class Density:
 
     def _solve(self, x: jax.Array, targets: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         """Newton's method on the anchors themselves, which may pass below zero on the way."""
-        longest = _LONGEST_STEP * self._space.width[self._anchored]
+        width = self._space.width[self._anchored]
         State = tuple[jax.Array, jax.Array, jax.Array, jax.Array, jax.Array]
 
         def improve(state: State) -> State:
             count, anchored, step, _, _ = state
-            anchored += step / jnp.maximum(1, jnp.max(jnp.abs(step) / longest))
+            anchored += step / jnp.maximum(1, jnp.max(jnp.abs(step) / width / _LONGEST_STEP))
             slopes, levels = jax.jacfwd(lambda a: (self._levels(a, x),) * 2, has_aux=True)(anchored)
-            miss = jnp.max(jnp.abs(levels / targets - 1))
-            return count + 1, anchored, jnp.linalg.solve(slopes, targets - levels), slopes, miss
+            step = jnp.linalg.solve(slopes, targets - levels)
+            return count + 1, anchored, step, slopes, jnp.max(jnp.abs(step) / width)
 
         first = jnp.asarray(self._reference[self._anchored])
         start = (jnp.array(0), first, 0 * first, jnp.eye(len(first)), jnp.array(jnp.inf, float))

@@ -1,5 +1,6 @@
 """NUTS and its diagnostics. This is the only module that knows NumPyro and ArviZ."""
 
+import functools
 import math
 import os
 import threading
@@ -42,6 +43,7 @@ class Effort:
     warmup: int
     draws: int  # in each chain
     target_accept: float
+    max_depth: int
     seed: int
 
 
@@ -56,6 +58,7 @@ def run_chains(density: Density, best: Point, effort: Effort, progress: Progress
     kernel = NUTS(
         potential_fn=density.potential,
         target_accept_prob=effort.target_accept,
+        max_tree_depth=effort.max_depth,
         dense_mass=density.is_anchored,
     )
 
@@ -73,7 +76,7 @@ def run_chains(density: Density, best: Point, effort: Effort, progress: Progress
     begin = compiled(lambda key, u: kernel.init(key, effort.warmup, u, (), {}), key, centre)
     generator = np.random.default_rng(effort.seed)
     states = [
-        _first_state(begin, chain, centre, generator)
+        _first_state(functools.partial(begin, chain), density, best, generator)
         for chain in jax.random.split(key, effort.chains)
     ]
     step = compiled(advance, states[0])
@@ -105,11 +108,13 @@ def run_chains(density: Density, best: Point, effort: Effort, progress: Progress
 
 
 def _first_state(
-    begin: Callable[..., Any], key: jax.Array, centre: Floats, generator: np.random.Generator
+    begin: Callable[[Floats], Any], density: Density, best: Point, generator: np.random.Generator
 ) -> Any:
     """Start well away from the best fit, so that R-hat has something to test; closer if need be."""
     for attempt in range(_START_TRIES):
-        state = begin(key, centre + 0.9**attempt * generator.uniform(-1, 1, len(centre)))
+        distance = 0.9**attempt
+        u = density.coordinates(best, _INSET * distance)
+        state = begin(u + distance * generator.uniform(-1, 1, len(u)))
         if math.isfinite(state.potential_energy) and np.all(np.isfinite(state.z_grad)):
             return state
     raise InputError(

@@ -22,9 +22,9 @@ def value_axis(axes: Axes, values: pd.Series, *, is_log: bool, least_ratio: floa
         decades = range(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1)
         for multiples in ((1, 2, 5), (1, 3), (1,)):
             ticks = [m * 10.0**d for d in decades for m in multiples if low <= m * 10.0**d <= high]
-            if len(ticks) <= 4:
+            if len(ticks) <= 3:
                 break
-        few = FixedLocator(ticks, nbins=3 if len(ticks) > 4 else None)
+        few = FixedLocator(ticks, nbins=2 if len(ticks) > 3 else None)
         axes.xaxis.set_major_locator(few if len(ticks) > 1 else MaxNLocator(3))
         axes.xaxis.set_minor_formatter(NullFormatter())
     canvas.use_compact_labels(axes.xaxis)

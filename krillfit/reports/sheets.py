@@ -29,7 +29,7 @@ def sheet(table: pd.DataFrame, columns: dict[str, str], digits: int = 4) -> Shee
     return Sheet(
         [columns[column] for column in texts],
         list(zip(*texts.values(), strict=True)),
-        [pd.api.types.is_numeric_dtype(table[column]) for column in texts],
+        [pd.api.types.is_numeric_dtype(table[c]) or c == "published" for c in texts],
     )
 
 

@@ -36,7 +36,11 @@ def trajectory_figures(
             _draw_run(axes, series[place], others.get(place), line, band)
             if place in points:
                 _draw_observations(axes, points[place], series[place])
-            if series[place].value.min() >= 0:
+            if _needs_log_scale(series[place], points.get(place)):
+                axes.set_yscale("log")
+                axes.set_ylim(bottom=series[place].value.min() / 3)
+                canvas.use_compact_labels(axes.yaxis)
+            elif series[place].value.min() >= 0:
                 axes.set_ylim(bottom=0)
         return panels.picture(
             title, _caption([series[p] for p in places], [points[p] for p in places if p in points])
@@ -63,6 +67,13 @@ def _label(group: str, units: Mapping[str, str]) -> str:
     return f"{name} ({units[group]})" if group in units else name
 
 
+def _needs_log_scale(run: pd.DataFrame, points: pd.DataFrame | None) -> bool:
+    """Whether some observations would otherwise be lost on the axis, as a depleted stock's are."""
+    if points is None or not run.value.min() > 0:
+        return False
+    return bool(run.value[run.year.isin(points.year)].min() < 0.02 * run.value.max())
+
+
 def _all_alike(runs: list[pd.DataFrame]) -> bool:
     """Whether each is known exactly and has one shape, as prescribed krill has: the total's."""
     if any("lower" in run and (run.lower != run.upper).any() for run in runs):
@@ -72,7 +83,7 @@ def _all_alike(runs: list[pd.DataFrame]) -> bool:
 
 
 def _caption(runs: list[pd.DataFrame], points: list[pd.DataFrame]) -> str:
-    text = "Each panel has its own vertical scale."
+    text = "Each panel has its own vertical scale, which is logarithmic where it does not reach 0."
     if any("lower" in run and run.lower.isna().any() for run in runs):
         text += (
             " No band is drawn where a trajectory depends on an estimate that is on a bound or "

@@ -81,9 +81,10 @@ def diagnose(problem: Problem, result: Result, request: Request, progress: Progr
     for check in request.checks or CHECKS:
         added, remarks[check] = runners[check](bench)
         tables |= added
-    return dataclasses.replace(
-        result, record={**result.record, "diagnostics": remarks}, tables=tables
-    )
+    # A better fit undoes the verdict, so it is told at the top of the report too.
+    alarms = [text for text in remarks.get("jitter", [])[1:] if text not in result.warnings]
+    record = {**result.record, "diagnostics": remarks, "warnings": [*alarms, *result.warnings]}
+    return dataclasses.replace(result, record=record, tables=tables)
 
 
 def _jitter(bench: _Bench) -> tuple[Tables, list[str]]:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from krillfit.errors import InputError
 from krillfit.inference import priors
@@ -224,7 +225,11 @@ def _trajectories(problem: Problem, chains: "Chains", level: float, seed: int) -
     runs = reader.values_of(quantities.T)
 
     sigma = np.sqrt(_error_variances(problem, quantities).reindex(table.group).to_numpy())
-    observed = runs * np.exp(sigma * np.random.default_rng(seed).normal(size=runs.shape))
+    # Evenly spread errors, the same in every year, keep the Monte Carlo noise out of the bands.
+    errors = np.random.default_rng(seed).permutation(
+        ndtri((np.arange(len(draws)) + 0.5) / len(draws))
+    )
+    observed = runs * np.exp(sigma * errors)
     tails = [(1 - level) / 2, (1 + level) / 2]
     table["value"] = np.median(runs, axis=1)
     table["lower"], table["upper"] = np.quantile(runs, tails, axis=1)
