@@ -33,7 +33,7 @@ class Density:
         self._is_plain = ~np.isin(range(len(names)), self._anchored)
 
     def coordinates(self, point: Point, inset: float = 0) -> Floats:
-        """The u of a point, first moved off its margins, and off its bounds by the share `inset`."""
+        """The u of a point, moved off its margins, and off its bounds by the share `inset`."""
         place = (point.x - self._space.lower) / self._space.width
         u = logit(np.clip(place, inset, 1 - inset))
         terrain = self._objective.terrain
