@@ -68,18 +68,7 @@ class Verdict:
                 f"Cannot be told apart: {listing(members, most=30)} trade off against each other. "
                 "Fix or tie one of them, or add observations that separate them."
             )
-        if self.uninformed:
-            yield (
-                f"Not informed by the data: the interval spans the bounds for "
-                f"{listing(self.uninformed, most=30)}. Treat the value as an assumption, and try "
-                "both ends with --set."
-            )
-        if self.stopped_profiles:
-            yield (
-                f"Profile stopped short of the cut-off: {listing(self.stopped_profiles)}. The "
-                "model could not be followed any further, so the true interval may be wider. "
-                "Look at the curve with `krillfit profile`."
-            )
+        yield from self.profile_warnings()
         if self.stopped_bands:
             yield (
                 f"The bands may be too narrow: the search stopped short for {self.stopped_bands} "
@@ -101,6 +90,20 @@ class Verdict:
             )
         if self.starts_at_best < self.starts:
             yield self._disagreement()
+
+    def profile_warnings(self) -> Iterator[str]:
+        if self.uninformed:
+            yield (
+                f"Not informed by the data: the interval spans the bounds for "
+                f"{listing(self.uninformed, most=30)}. Treat the value as an assumption, and try "
+                "both ends with --set."
+            )
+        if self.stopped_profiles:
+            yield (
+                f"Profile stopped short of the cut-off: {listing(self.stopped_profiles)}. The "
+                "model could not be followed any further, so the true interval may be wider. "
+                "Look at the curve with `krillfit profile`."
+            )
 
     def _disagreement(self) -> str:
         text = f"The starts disagree: {self.starts_at_best} of {self.starts} reached this fit"

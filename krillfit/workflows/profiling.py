@@ -42,14 +42,13 @@ def profile(
     progress: Progress,
 ) -> Result:
     best = stored_point(problem, result)
+    free = fitting.free_quantities(problem)
     wanted = [quantity for name in names for quantity in _profilable(problem, name)]
-    quantities = list(
-        dict.fromkeys(wanted or [*fitting.free_quantities(problem), *problem.named_quantities])
-    )
-    if not problem.space.free:
+    quantities = list(dict.fromkeys(wanted or [*free, *problem.named_quantities]))
+    if not free:
         raise InputError("this fit estimates nothing, so there is nothing to profile.")
     # The parameters' own limits map out the region, and so guard a derived quantity's.
-    limits = list(dict.fromkeys([*fitting.free_quantities(problem), *quantities]))
+    limits = list(dict.fromkeys([*free, *quantities]))
     minima = tabulate.stored_points(problem, result.tables["starts"])
     has_limits = "extremes" in result.tables
     witnesses = tabulate.stored_points(problem, result.tables["extremes"]) if has_limits else []
@@ -65,34 +64,20 @@ def profile(
         )
         result = fitting.refit(problem, [*minima, found.best], options, progress)
         warnings = [*result.warnings, fitting.lower_minimum_note(found.refitted_from)]
-    shortfalls = dataclasses.replace(
-        found.verdict,
-        failure="",
-        on_kink=False,
-        on_bound={},
-        on_margin=(),
-        no_data=(),
-        entangled=(),
-        starts=0,
-        starts_at_best=0,
-        uninformed=found.verdict.uninformed if level == result.record["level"] else (),
-    )
-    warnings += [warning for warning in shortfalls.warnings() if warning not in warnings]
-
     tables = dict(result.tables)
     added = {
-        "extremes": tabulate.extremes_table(problem, found),
         "profiles": tabulate.curve_table(problem, quantities, found),
         "profile_limits": tabulate.limits_table(problem, quantities, found).assign(level=level),
     }
+    # At the fit's own level, these limits are at least as good as its own, so take their place.
+    if level == result.record["level"]:
+        warnings += [text for text in found.verdict.profile_warnings() if text not in warnings]
+        tables["estimates"] = tabulate.limits_table(problem, free, found)
+        added["extremes"] = tabulate.extremes_table(problem, found)
     for name, table in added.items():
         earlier = tables.get(name, table)
         tables[name] = pd.concat(
             [earlier[~earlier.name.isin(table.name)], table], ignore_index=True
-        )
-    if level == result.record["level"]:
-        tables["estimates"] = tabulate.limits_table(
-            problem, fitting.free_quantities(problem), found
         )
     record = {**result.record, "warnings": warnings, "last_profiled": [q.name for q in quantities]}
     return dataclasses.replace(result, record=record, tables=tables)
