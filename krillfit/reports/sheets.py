@@ -56,16 +56,15 @@ def limits_sheet(table: pd.DataFrame, level: float | None) -> Sheet:
     return sheet(table, columns | {"published": "Published (95%)", "note": "Note"})
 
 
-def members_sheet(result: Result, most_estimates: int = 3) -> Sheet:
+def members_sheet(result: Result) -> Sheet:
     members = result.tables["members"]
-    estimated = result.tables.get("member_estimates", pd.DataFrame({"name": []})).name.unique()
     columns = {"member": "Member"} | {factor: factor for factor in result.record["factors"]}
     columns |= {"nll": "−lnL", "weight": "Weight"}
-    columns |= {name: name for name in estimated[:most_estimates]}
     flags = members.flag.mask(
         members.flag == "unsustainable", members.unsustainable + " unsustainable"
     )
     flags = flags.mask((flags == "") & (members.collapsed != ""), "collapse")
+    flags = flags.mask((flags == "") & (members.misfit != ""), members.misfit + " misfit")
     return sheet(members.assign(flag=flags), columns | {"flag": "Flag"}, digits=3)
 
 

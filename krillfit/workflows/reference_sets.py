@@ -170,6 +170,7 @@ def reference_set(problem: Problem, options: Options, progress: Progress) -> Res
     if summary.weight.any():
         tables["envelope"] = _envelope(tables, summary.set_index("member").weight)
     facts = {
+        "title": f"{problem.config.title or problem.name}: reference set",
         "nll": None,
         "converged": summary.converged.all(),
         "warnings": [*_warnings(summary), *_overridden(problem, members), *problem.notes],

@@ -72,10 +72,8 @@ def _leslie_warnings(geography: Geography, fastest: Mapping[str, float], run: Ru
                     f"rates allow at most {best}"
                 )
             else:
-                text = (
-                    f"{group} in {listing(areas)} have too little krill in 1970 to grow at the "
-                    f"{asked:+.2%} a year asked of them"
-                )
+                aim = f"grow at {asked:+.2%} a year" if asked else "hold their numbers"
+                text = f"{group} in {listing(areas)} have too little krill in 1970 to {aim}"
             if math.isnan(run.values[f"depletion[{stock}]"]):
                 text += ". So ν ≥ 1: they have no density dependence, and K* is infinite"
             yield f"Leslie check: {text}."
