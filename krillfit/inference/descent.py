@@ -70,16 +70,9 @@ def descend(
         if math.isfinite(gained) and gained > -10 * max(promised, 1e-3):
             use_correction = abs(corrected - gained) < abs(plain - gained)
             correction = _secant_update(correction, terrain, here, trial)
-        is_shock = False
-        if springs and math.isfinite(gained):
-            # The further the likelihood has risen already, the more of a surprise is allowed.
-            expected, found = (
-                _half_square((here.terms + change)[:-springs]),
-                _half_square(trial.terms[:-springs]),
-            )
-            is_shock = found - expected > _MOST_SHOCK + 3 * max(
-                _half_square(here.terms[:-springs]) - first, 0
-            )
+        is_shock = (
+            springs > 0 and math.isfinite(gained) and _is_shock(here, trial, change, springs, first)
+        )
         if gained > _LEAST_GAIN * promised and not is_shock:
             damping *= max(1 / 3, 1 - (2 * min(gained / promised, 1) - 1) ** 3)
             here, damping, growth, fresh_cuts = trial, max(damping, _LEAST_DAMPING), 4.0, 0
@@ -93,6 +86,16 @@ def descend(
 
 def _half_square(terms: Floats) -> float:
     return float(terms @ terms) / 2
+
+
+def _is_shock(here: Point, trial: Point, change: Floats, springs: int, first: float) -> bool:
+    """Whether −lnL, without the springs, came out far higher than the terms' `change` foretold.
+
+    The further it has risen already from `first`, the more of a surprise is allowed.
+    """
+    expected = _half_square((here.terms + change)[:-springs])
+    risen = max(_half_square(here.terms[:-springs]) - first, 0)
+    return _half_square(trial.terms[:-springs]) - expected > _MOST_SHOCK + 3 * risen
 
 
 def _cut(terrain: Terrain, here: Point, trial: Point, step: Floats) -> Cut | None:

@@ -49,14 +49,14 @@ def export(
         raise InputError(
             f"{result.headline} " + (_OVERRIDE if parts else "There is nothing to export.")
         )
-    whole = stored.gather(result)
+    whole = fits = stored.gather(result)
     runs = [tables for _, tables in parts]
     if request.draws is not None:
-        whole, runs = _with_draws(whole, result, request, reopen)
+        whole, runs = _with_draws(fits, result, request, reopen)
 
     if request.format == "admb":
         stem = out.with_suffix("") if out.suffix.lower() in (".par", ".pin") else out / whole.fit
-        return _admb_files(stem, whole, stored.gather(result), parts)
+        return _admb_files(stem, whole, fits, parts)
     if request.format == "r":
         columns = ["group", "area", "year", "value"]
         tables = [
