@@ -233,7 +233,7 @@ def export(
     seed: int = 0,
     model: Location | None = None,
 ) -> list[Path]:
-    """Write parameter sets as csv, json, netcdf, r or admb. Returns the paths written.
+    """Write parameter sets as csv, json, netcdf, r, admb or foosa. Returns the paths written.
 
     The sets are the best fit, or a reference set's members; or `draws` from the posterior, or if
     `hessian` from the normal approximation. For admb, `out` is a folder or the path of the .par.

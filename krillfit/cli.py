@@ -1,6 +1,7 @@
 """The command line. It imports the numerical code only when a command runs."""
 
 import sys
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -8,7 +9,7 @@ import typer
 from typer import Argument, Option
 
 import krillfit
-from krillfit.errors import InputError
+from krillfit.errors import ExportWarning, InputError
 
 if TYPE_CHECKING:
     from krillfit.result import Result
@@ -227,7 +228,7 @@ def _diagnose(
 @app.command("export")
 def _export(
     folder: Folder,
-    format: Annotated[str, Option(metavar="F", help="csv, json, netcdf, r or admb.")],
+    format: Annotated[str, Option(metavar="F", help="csv, json, netcdf, r, admb or foosa.")],
     out: Annotated[Path, Option(metavar="PATH", help="A file; for admb, a folder.")],
     draws: Annotated[
         int | None, Option(metavar="N", help="Joint draws from the posterior.")
@@ -242,16 +243,19 @@ def _export(
     model: OwnModel = None,
 ) -> None:
     """Write conditioned parameter sets for other tools."""
-    paths = krillfit.export(
-        folder,
-        format,
-        out,
-        draws=draws,
-        hessian=hessian,
-        allow_unconverged=allow_unconverged,
-        seed=seed,
-        model=model,
-    )
+    with warnings.catch_warnings(record=True, action="always", category=ExportWarning) as remarks:
+        paths = krillfit.export(
+            folder,
+            format,
+            out,
+            draws=draws,
+            hessian=hessian,
+            allow_unconverged=allow_unconverged,
+            seed=seed,
+            model=model,
+        )
+    for remark in remarks:
+        typer.echo(f"Warning: {remark.message}")
     for path in paths:
         typer.echo(f"Wrote {path}")
 

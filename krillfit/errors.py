@@ -8,6 +8,10 @@ class InputError(ValueError):
     """Something the user supplied cannot be used. The message says what, where and what to do."""
 
 
+class ExportWarning(UserWarning):
+    """An export was written, but the tool that it is for may not treat it as krillfit does."""
+
+
 def unknown(kind: str, name: str, valid: Iterable[str]) -> str:
     """Say that `name` is not a known `kind`, and offer the nearest valid name."""
     choices = list(dict.fromkeys(valid))

@@ -86,6 +86,15 @@ class Commentary:
     breakdown: str = ""  # why these parameters are infeasible, if they are
 
 
+@dataclass(frozen=True)
+class Seasons:
+    """For a model whose output `steps` holds each group at the end of every season, from step 0."""
+
+    count: int  # in a year
+    census: int  # the step of the first year that its observations are set against
+    flows: Mapping[str, Sequence[str]]  # the areas of any further groups, such as a catch
+
+
 @dataclass(frozen=True, kw_only=True)
 class Model:
     """A pure JAX function, `dynamics(p, data)`, and the labels of what goes in and comes out.
@@ -113,5 +122,6 @@ class Model:
     anchors: Mapping[str, str] = field(default_factory=dict)
     # Private to the shipped models, so that they may change.
     _comment: Callable[[Run], Commentary] | None = None
+    _seasons: Seasons | None = None
     _optional_tables: Sequence[str] = ()
     _published: Mapping[str, tuple[float, float, float]] = field(default_factory=dict)

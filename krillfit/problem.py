@@ -5,6 +5,7 @@ import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import pandas as pd
 
@@ -14,7 +15,7 @@ from krillfit.inference.likelihood import Observations
 from krillfit.inference.objective import Objective
 from krillfit.inference.parameters import ParameterSpace
 from krillfit.io import observations
-from krillfit.io.config import FitConfig, ParameterEntry, Value
+from krillfit.io.config import FitConfig, ParameterEntry, TableSource, Value
 from krillfit.io.files import Files
 from krillfit.io.inputs import Inputs, Usage, as_number
 from krillfit.io.model_files import blaming_own_model, build_model
@@ -90,6 +91,7 @@ def assemble(
     name: str, config: FitConfig, files: Files, changes: Changes, origin: str = ""
 ) -> Problem:
     """`origin` is the name of the TOML file, for messages."""
+    config, changes = _with_files(config, changes)
     given = {k: v for k, v in config.settings.items() if k not in changes.set} | dict(changes.set)
     usage = Usage()
     inputs = Inputs(given, config.tables, files, usage)
@@ -144,8 +146,16 @@ def assemble(
             observed, populations, space.parameters, pooled=replicates == "pooled"
         ),
         tables_used=tuple(usage.tables),
-        notes=(*(note for table in usage.tables.values() for note in table.notes), *notes),
+        notes=(*(note for own in usage.tables.values() for note in own), *notes),
     )
+
+
+def _with_files(config: FitConfig, changes: Changes) -> tuple[FitConfig, Changes]:
+    """Setting the name of a table to a path puts that file in its place."""
+    paths = {name: value for name, value in changes.set.items() if config.is_path(name, value)}
+    tables = {name: TableSource(file=str(Path(str(p)).expanduser())) for name, p in paths.items()}
+    others = {name: value for name, value in changes.set.items() if name not in paths}
+    return config.but(tables=config.tables | tables), dataclasses.replace(changes, set=others)
 
 
 def _with_regions(model: Model, regions: Mapping[str, Sequence[str | int]]) -> Model:

@@ -10,6 +10,11 @@ import pandas as pd
 FORMAT_VERSION = 1
 
 
+def yearly(trajectories: pd.DataFrame) -> pd.DataFrame:
+    """One row a year: for a model with seasons, the one that observations are set against."""
+    return trajectories[trajectories.census] if "census" in trajectories else trajectories
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class Result:
     """A results folder, in memory.

@@ -2,7 +2,7 @@
 
 import tomllib
 from collections.abc import Callable
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Annotated, Any, Literal, Self
 
 import pydantic
@@ -53,6 +53,7 @@ class TableSource(_Section):
 class ObservationSource(TableSource):
     repeats: Literal["refuse", "keep", "mean", "sum"] = "refuse"
     zeros: Literal["refuse", "skip"] | Annotated[float, Field(gt=0)] = "refuse"
+    unmodelled: Literal["refuse", "skip"] = "refuse"
     extra_sigma: Literal["estimate"] | Annotated[float, Field(ge=0)] | None = None
 
 
@@ -93,6 +94,15 @@ class ReferenceSet(_Section):
     ] = Field(min_length=1)
     weights: dict[str, dict[str, Annotated[float, Field(ge=0)]]] = {}
 
+    def changed(self, change: Callable[[Changes], Changes]) -> dict[str, Any]:
+        """The factors, with `change` applied to what each level sets."""
+        return {
+            name: {label: change(level) for label, level in levels.items()}
+            if isinstance(levels, dict)
+            else [change({name: value})[name] for value in levels]
+            for name, levels in self.factors.items()
+        }
+
 
 def _shorthand(key: str) -> BeforeValidator:
     return BeforeValidator(
@@ -123,9 +133,29 @@ class FitConfig(_Section):
         sources = [*self.tables.values(), *self.observations]
         return [*[self.model] * self.has_own_model, *(source.file for source in sources)]
 
+    @property
+    def all_paths(self) -> list[str]:
+        """Those of the alternatives and the reference set too."""
+        paths: dict[str, str] = {}
+        self.with_paths(lambda path: paths.setdefault(path, path))
+        return list(paths)
+
+    def is_path(self, name: str, value: object) -> bool:
+        """Whether NAME=VALUE gives a table another file, and is not an own model's setting."""
+        if name not in self.tables or not isinstance(value, str | PurePath):
+            return False
+        return not self.has_own_model or Path(value).suffix[1:].isalpha()
+
     def with_paths(self, move: Callable[[str], str]) -> Self:
         """The same fit, with `move` applied to the path of every file."""
+
+        def moved(changes: Changes) -> Changes:
+            return {k: move(str(v)) if self.is_path(k, v) else v for k, v in changes.items()}
+
+        grid = self.reference_set
         return self.but(
+            alternatives=[other.but(set=moved(other.set)) for other in self.alternatives],
+            reference_set=grid and grid.but(factors=grid.changed(moved)),
             model=move(self.model) if self.has_own_model else self.model,
             tables={name: table.but(file=move(table.file)) for name, table in self.tables.items()},
             observations=[source.but(file=move(source.file)) for source in self.observations],

@@ -10,7 +10,7 @@ import numpy as np
 from krillfit.errors import InputError, unknown
 from krillfit.io import limits
 from krillfit.io.config import TableSource, Value
-from krillfit.io.files import Files
+from krillfit.io.files import Files, label
 from krillfit.io.tables import Table
 from krillfit.model import Floats
 from krillfit.names import Vocabulary, fold, select
@@ -28,7 +28,7 @@ class Usage:
     settings: dict[str, Value] = field(default_factory=dict)  # with the values in force
     chosen: set[str] = field(default_factory=set)  # those of them that the user set
     spellings: set[str] = field(default_factory=set)  # how the user wrote those
-    tables: dict[str, Table] = field(default_factory=dict)
+    tables: dict[str, list[str]] = field(default_factory=dict)  # with the notes on each
 
 
 class Inputs:
@@ -75,12 +75,22 @@ class Inputs:
 
     def table(self, name: str, columns: Sequence[str]) -> Table:
         """The table that the TOML lists as `name`, which must have these columns."""
+        table = self._files.table(self._source(name), columns)
+        self._usage.tables[name] = table.notes
+        return table
+
+    def _file(self, name: str) -> tuple[bytes, str]:
+        """The content and label of a file under [tables] that has a layout of its own."""
+        path = self._source(name).file
+        self._usage.tables[name] = []
+        return self._files.read(path), label(path)
+
+    def _source(self, name: str) -> TableSource:
         if name not in self._sources:
             raise InputError(
                 f'the model needs a table. Add {name} = "FILE" under [tables] in the fit\'s TOML.'
             )
-        self._usage.tables[name] = self._files.table(self._sources[name], columns)
-        return self._usage.tables[name]
+        return self._sources[name]
 
     def series(
         self,

@@ -69,6 +69,8 @@ def _read_rows(
     table: Table, source: ObservationSource, populations: Populations, sigma: float, suffix: str
 ) -> list[dict[str, Any]]:
     values = _usable_values(table, source)
+    if source.unmodelled == "skip":
+        values = values[_drop_unmodelled(table, populations)]
     kinds = _kinds(table)
     sigmas, defaulted = _sigmas(table, values, kinds, sigma)
     columns = {
@@ -103,6 +105,30 @@ def _read_rows(
         own_scale = f"_{row['area']}_index" if row["kind"] == "index" else ""
         row["series"] = row["series"] or row["group"] + own_scale + suffix
     return rows
+
+
+def _drop_unmodelled(table: Table, populations: Populations) -> list[bool]:
+    """Keep the rows whose group, area and years the model has, and return which those are."""
+    kept = []
+    for group, area, year, end_year in zip(
+        table.texts("group"),
+        table.texts("area"),
+        table.years(),
+        table.optional_years("end_year"),
+        strict=True,
+    ):
+        try:
+            for each in (year, end_year or year):
+                populations.cells(populations.group(group), populations.place(area), each)
+        except InputError:
+            kept.append(False)
+        else:
+            kept.append(True)
+    if skipped := [row for row, keep in zip(table.rows, kept, strict=True) if not keep]:
+        what = "of a group, area or year that the model does not have"
+        table.note(f"skipped {counted(len(skipped), 'row')} {what}", skipped)
+    table.select(kept)
+    return kept
 
 
 def _one_spelling(texts: list[str]) -> list[str]:

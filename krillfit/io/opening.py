@@ -70,11 +70,12 @@ def open_fit(
         raise InputError("--row picks a set from the file given as --params, and there is none.")
     origin = path.name if path.parent == shipped.folder("fits") else str(path)
     problem = assemble(fit_name(fit), config, files, edits, origin)
-    for source in config.tables.values():
-        files.read(source.file)  # even one that this model does not use will be stored
+    # Every file that is named will be stored, even one that this model does not use.
+    for file in problem.config.all_paths:
+        files.read(file)
     if params is None:
         return problem
-    hashes = {shipped.digest(files.read(file)) for file in config.paths}
+    hashes = {shipped.digest(files.read(file)) for file in problem.config.paths}
     notes = parameter_sets.differences(chosen, problem.settings, hashes)
     return dataclasses.replace(problem, notes=(*problem.notes, *notes))
 

@@ -12,7 +12,7 @@ from krillfit.reports import check_figures, check_sheets, fit_figures, sheets
 from krillfit.reports.canvas import Picture, house_style
 from krillfit.reports.sheets import Sheet, percent, sheet
 from krillfit.reports.trajectory_figures import trajectory_figures
-from krillfit.result import Result
+from krillfit.result import Result, yearly
 from krillfit.wording import number
 
 _STATUSES = ("published", "reconstructed", "assumed", "not stated")
@@ -73,7 +73,7 @@ def _single_run(result: Result) -> Iterator[Section]:
         yield _estimates(result)
     if "alternatives" in tables:
         yield _alternatives(result)
-    runs = pd.concat([tables["trajectories"], tables["totals"]])
+    runs = pd.concat([yearly(tables["trajectories"]), tables["totals"]])
     methods = set(runs.get("method", ()))
     method = (
         "explored" if "explored" in methods else "delta-method" if "delta" in methods else "profile"
@@ -259,7 +259,7 @@ def _reference_set(result: Result) -> Iterator[Section]:
     )
     weighted = members.member[members.weight > 0]
     if "envelope" in tables:
-        runs = pd.concat([tables["member_trajectories"], tables["member_totals"]])
+        runs = pd.concat([yearly(tables["member_trajectories"]), tables["member_totals"]])
         figures = trajectory_figures(
             tables["envelope"],
             tables["observations"],

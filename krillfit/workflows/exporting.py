@@ -1,6 +1,7 @@
 """Choose the parameter sets of an export, and write them in a format."""
 
 import math
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,20 +10,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from krillfit.errors import InputError, unknown
+from krillfit.errors import ExportWarning, InputError, unknown
 from krillfit.inference.curvature import measure
 from krillfit.inference.quantities import Reader
 from krillfit.inference.terrain import Point
 from krillfit.io.exports import admb, document, flat, netcdf, r_source, stored
 from krillfit.io.exports.document import Export
 from krillfit.model import Floats
+from krillfit.models.foosa.rewriting import rewritten
 from krillfit.problem import Problem
-from krillfit.result import Result
+from krillfit.result import Result, yearly
 from krillfit.wording import listing
 from krillfit.workflows import appraisal, fitting, tabulate
 from krillfit.workflows.profiling import stored_point
+from krillfit.workflows.records import stored_config
+from krillfit.workflows.reference_sets import members_of
 
-FORMATS = ("csv", "json", "netcdf", "r", "admb")
+FORMATS = ("csv", "json", "netcdf", "r", "admb", "foosa")
 _TRIES_FOR_A_DRAW = 100
 _OVERRIDE = "To export it all the same, add --allow-unconverged."
 
@@ -57,10 +61,12 @@ def export(
     if request.format == "admb":
         stem = out.with_suffix("") if out.suffix.lower() in (".par", ".pin") else out / whole.fit
         return _admb_files(stem, whole, fits, parts)
+    if request.format == "foosa":
+        return _foosa_files(out, whole, result)
     if request.format == "r":
-        columns = ["group", "area", "year", "value"]
+        columns = ["group", "area", "year", "step", "value"]
         tables = [
-            {"trajectories": run["trajectories"][columns], "final_state": run["final_state"]}
+            {"trajectories": run["trajectories"].filter(columns), "final_state": run["final_state"]}
             for run in runs
         ]
         return {out: r_source.to_r(whole, tables)}
@@ -109,7 +115,9 @@ def _with_draws(
         sets.append(template.model_copy(update=facts))
         if request.format == "r":
             size = problem.objective.catalogue.populations.size
-            states = result.tables["trajectories"].assign(value=point.quantities[:size])
+            labels = yearly(result.tables["trajectories"])[["group", "area", "year"]]
+            states = labels.assign(value=point.quantities[:size])
+            states = tabulate.with_steps(problem, point.x, states)
             runs.append(
                 {"trajectories": states, "final_state": appraisal.final_state(problem, point)}
             )
@@ -159,6 +167,27 @@ def _hessian_draws(
         if len(points) == count:
             return points
     raise InputError("nearly all draws from the Hessian are out of bounds. Use `krillfit sample`.")
+
+
+def _foosa_files(out: Path, whole: Export, result: Result) -> dict[Path, bytes]:
+    """One parameter file for each set; several are numbered."""
+    config = stored_config(result)
+    if config.model != "foosa":
+        raise InputError(f"the format foosa is for Foosa, and these results are of {config.model}.")
+    members = members_of(config.reference_set) if config.reference_set else []
+    files, remarks = {}, []
+    for one in whole.sets:
+        settings = members[one.set - 1].settings if whole.origin == "reference set" else {}
+        name = str(settings.get("file", config.tables["file"].file))
+        path = out if whole.origin == "best fit" else out.with_stem(f"{out.stem}-{one.set}")
+        values = {entry.name: entry.value for entry in one.values}
+        files[path], notes = rewritten(result.inputs[name], name, values)
+        remarks += notes
+    if "csv" in str(out):
+        remarks.append("The original R program refuses a path with csv in it, so rename the file.")
+    for remark in dict.fromkeys(remarks):
+        warnings.warn(remark, ExportWarning, stacklevel=4)
+    return files
 
 
 def _admb_files(

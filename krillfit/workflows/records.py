@@ -13,7 +13,7 @@ import pandas as pd
 from krillfit import __version__
 from krillfit.errors import InputError
 from krillfit.io import shipped
-from krillfit.io.config import parse_config
+from krillfit.io.config import FitConfig, parse_config
 from krillfit.io.files import Files
 from krillfit.io.text import decode, read_bytes
 from krillfit.problem import Changes, Problem, assemble
@@ -91,9 +91,13 @@ def _provenance(problem: Problem, names: Mapping[str, str]) -> list[dict[str, st
     return entries
 
 
+def stored_config(result: Result) -> FitConfig:
+    return parse_config(decode(result.inputs[CONFIG_FILE], CONFIG_FILE), CONFIG_FILE)
+
+
 def reopen(result: Result, model: Path | None) -> Problem:
     """The problem behind a result. The stored copy of a user's model is never run unasked."""
-    config = parse_config(decode(result.inputs[CONFIG_FILE], CONFIG_FILE), CONFIG_FILE)
+    config = stored_config(result)
     files = Files(result.inputs, sealed=True)
     if config.has_own_model:
         if model is None:

@@ -16,7 +16,7 @@ from krillfit.inference.minimise import starting_points
 from krillfit.io import limits
 from krillfit.io.config import ReferenceSet, Value
 from krillfit.problem import Changes, Problem, located
-from krillfit.result import Result
+from krillfit.result import Result, yearly
 from krillfit.wording import listing
 from krillfit.workflows import fitting, tabulate
 from krillfit.workflows.appraisal import appraise, final_state
@@ -222,7 +222,9 @@ def _summary(members: Sequence[Member], outcomes: Sequence[Outcome]) -> pd.DataF
 
 def _envelope(tables: Mapping[str, pd.DataFrame], weights: pd.Series) -> pd.DataFrame:
     """The weighted mean and the range of the members that carry weight."""
-    runs = pd.concat([tables["member_trajectories"], tables["member_totals"]], ignore_index=True)
+    runs = pd.concat(
+        [yearly(tables["member_trajectories"]), tables["member_totals"]], ignore_index=True
+    )
     runs = runs.assign(weight=runs.member.map(weights)).query("weight > 0")
     sums = (
         runs.assign(weighted=runs.value * runs.weight)

@@ -168,9 +168,30 @@ def trajectory_tables(problem: Problem, found: Estimate, level: float) -> dict[s
     if found.curvature is None:
         table = table[["group", "area", "year", "value"]]
     return {
-        "trajectories": table[: populations.size],
+        "trajectories": with_steps(problem, found.best.x, table[: populations.size]),
         "totals": table[populations.size :].reset_index(drop=True),
     }
+
+
+def with_steps(problem: Problem, x: Floats, yearly: pd.DataFrame) -> pd.DataFrame:
+    """For a model with seasons, a row for every step. `census` marks the rows of `yearly`."""
+    model, seasons = problem.model, problem.model._seasons
+    if seasons is None:
+        return yearly
+    series, areas = problem.objective.details(x)[0]["steps"], {**model.populations, **seasons.flows}
+    steps = np.arange(len(model.years) * seasons.count + 1)
+    table = pd.DataFrame(
+        [(group, area) for group in areas for area in areas[group]], columns=["group", "area"]
+    ).merge(
+        pd.DataFrame({"year": model.years[0] + (steps - 1) // seasons.count, "step": steps}),
+        how="cross",
+    )
+    table["value"] = np.concatenate([series[group].ravel() for group in areas])
+    census = yearly.drop(columns="value").assign(
+        step=(yearly.year - model.years[0]) * seasons.count + seasons.census
+    )
+    table = table.merge(census, how="left", indicator="census")
+    return table.assign(census=table.census == "both").fillna({"method": ""})
 
 
 def _delta_limits(values: Floats, errors: Floats, level: float) -> Floats:

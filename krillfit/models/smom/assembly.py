@@ -9,9 +9,10 @@ import numpy as np
 
 from krillfit.io import limits
 from krillfit.model import Floats, Model
+from krillfit.models.scotia_sea import FIRST_YEAR
 from krillfit.models.smom import commentary, parameters
 from krillfit.models.smom.dynamics import dynamics
-from krillfit.models.smom.geography import FIRST_YEAR, REGIONS, Geography, read_geography
+from krillfit.models.smom.geography import REGIONS, Geography, read_geography
 from krillfit.names import Vocabulary, fold
 
 if TYPE_CHECKING:

@@ -7,13 +7,12 @@ from typing import Any
 import numpy as np
 
 from krillfit.model import Chart, Commentary, Curve, Run
+from krillfit.models.collapse import collapse_warnings, collapses
 from krillfit.models.smom.geography import Geography
 from krillfit.models.smom.leslie import largest_growth_factor
 from krillfit.models.smom.predators import ages_of_young, breeding_success
 from krillfit.wording import listing, number, year_spans
 
-# A population has collapsed once it is under this share of its 1970 size.
-COLLAPSE = 0.01
 # Transport at under this share of the ocean model's rates is as good as none.
 _SLIGHT_TRANSPORT = 0.05
 
@@ -26,13 +25,11 @@ def comment(geography: Geography, years: range, data: Mapping[str, Any], run: Ru
         )
         for i, group in enumerate(geography.groups)
     }
-    collapses = dict(_collapses(geography, years, run))
+    fallen = collapses(_areas(geography), years, run.output)
     warnings = [*_leslie_warnings(geography, fastest, run), *_missed_catches(geography, years, run)]
     if "exchange" in data and np.ptp(data["exchange"]) > 0 and run.values["Em"] == 0:
         warnings.append("exchange = random has no effect while Em is 0. Set Em too.")
-    if collapses:
-        fallen = listing((f"{name} in {year}" for name, year in collapses.items()), most=20)
-        warnings.append(f"Collapsed to under {COLLAPSE:.0%} of the 1970 size: {fallen}.")
+    warnings += collapse_warnings(fallen, years)
     charts = [_breeding_chart(geography, run)]
     if "eaten" in run.output:
         charts.append(_consumption_chart(geography, years, run))
@@ -41,7 +38,7 @@ def comment(geography: Geography, years: range, data: Mapping[str, Any], run: Ru
         findings=[*_steepness_findings(geography, run), *_krill_findings(years, run)],
         charts=charts,
         unsustainable=[group for group, growth in fastest.items() if growth < 1],
-        collapsed=list(collapses),
+        collapsed=list(fallen),
         young={
             (p.group, p.area, int(lag)): float(run.output["young"][row, i])
             for i, p in enumerate(geography.populations)
@@ -82,14 +79,6 @@ def _leslie_warnings(geography: Geography, fastest: Mapping[str, float], run: Ru
 def _areas(geography: Geography) -> dict[str, list[str]]:
     predators = {group: [p.area for p in geography.members(group)] for group in geography.groups}
     return {"krill": geography.areas} | predators
-
-
-def _collapses(geography: Geography, years: range, run: Run) -> Iterator[tuple[str, int]]:
-    for group, areas in _areas(geography).items():
-        for area, series in zip(areas, run.output[group], strict=True):
-            fallen = np.flatnonzero(series < COLLAPSE * series[0])
-            if len(fallen):
-                yield f"{group}[{area}]", years[fallen[0]]
 
 
 def _missed_catches(geography: Geography, years: range, run: Run) -> Iterator[str]:

@@ -10,32 +10,17 @@ import numpy as np
 from krillfit.errors import InputError
 from krillfit.io import limits
 from krillfit.model import Floats
+from krillfit.models.scotia_sea import REGION_OF, number_aliases, proper_name
 from krillfit.names import Vocabulary, fold
 
 if TYPE_CHECKING:
     from krillfit.io.inputs import Inputs
     from krillfit.io.tables import Table
 
-FIRST_YEAR = 1970
 REGIONS = ("south", "north")
 EVERYWHERE = "all"
 WHALES_1970 = 5650.0
 
-_SOUTH = [
-    "APPA",
-    "APW",
-    "APDPW",
-    "APDPE",
-    "APBSW",
-    "APBSE",
-    "APEI",
-    "APE",
-    "SOPA",
-    "SOW",
-    "SONE",
-    "SOSE",
-]
-_SSMU_REGIONS = dict.fromkeys(_SOUTH, "south") | dict.fromkeys(["SGPA", "SGW", "SGE"], "north")
 _TONNES_A_GRAM = 1e-6
 
 
@@ -74,12 +59,7 @@ def read_geography(inputs: Inputs) -> Geography:
     areas = _area_names(table)
     numbers = table.optional_texts("number")
     table.require_unique([number or i for i, number in enumerate(numbers)], "number")
-    aliases = {
-        prefix + number: area
-        for number, area in zip(numbers, areas, strict=True)
-        for prefix in ("", "0", "SSMU", "SSMU ")
-        if number
-    }
+    aliases = number_aliases(dict(zip(numbers, areas, strict=True)))
     regions = _regions(table, areas)
 
     initial = inputs.table("initial", ["ssmu", "krill_g_m2"])
@@ -112,8 +92,7 @@ def read_geography(inputs: Inputs) -> Geography:
 def _area_names(table: Table) -> list[str]:
     if not 1 <= len(table) <= limits.AREAS:
         raise InputError(f"{table.label} must list between 1 and {limits.AREAS} areas.")
-    known = Vocabulary(_SSMU_REGIONS)
-    areas = [text.upper() if text.upper() in known.labels else text for text in table.texts("ssmu")]
+    areas = [proper_name(text) for text in table.texts("ssmu")]
     for i, area in enumerate(areas):
         if fold(area) in ("", EVERYWHERE, "whales", *REGIONS) or set(area) & set("[],*"):
             raise table.error(
@@ -127,11 +106,11 @@ def _regions(table: Table, areas: list[str]) -> list[str]:
     if "region" in table:
         return table.choices("region", Vocabulary(REGIONS), "region")
     for i, area in enumerate(areas):
-        if area not in _SSMU_REGIONS:
+        if area not in REGION_OF:
             raise table.error(
                 i, f"{area} is not a Scotia Sea SSMU, so add a column 'region': south or north."
             )
-    return [_SSMU_REGIONS[area] for area in areas]
+    return [REGION_OF[area] for area in areas]
 
 
 def _positive(table: Table, column: str) -> Floats:
