@@ -20,14 +20,18 @@ from krillfit.io.exports import admb
 from krillfit.io.inputs import as_number
 from krillfit.io.opening import Data, Location
 from krillfit.problem import Problem
+from krillfit.projection.rules import Rule
 from krillfit.reports.page import render
 from krillfit.reports.terminal import progress_bars
 from krillfit.result import Result
+from krillfit.workers import Workers
 from krillfit.workflows import (
     diagnostics,
     exporting,
     fitting,
     profiling,
+    projecting,
+    projection_sources,
     reference_sets,
     sampling,
     simulation,
@@ -251,6 +255,49 @@ def export(
     )
     folders.write_files(files, None if isinstance(results, Result) else Path(results).expanduser())
     return list(files)
+
+
+def project(
+    source: Result | Location | Sequence[Result | Location],
+    *,
+    out: Location | None = None,
+    catch: float | Sequence[float] = (),
+    gamma: float | Sequence[float] = (),
+    allocation: str | int | Sequence[str | int] = (),
+    rule: Location | Rule | Sequence[Location | Rule] = (),
+    set: Mapping[str, Value] | None = None,
+    years: int | None = None,
+    trials: int | None = None,
+    draws: int | None = None,
+    allow_unconverged: bool = False,
+    seed: int = 0,
+    batch: int = 500,
+    workers: int = 1,
+    scheduler: str | None = None,
+    progress: bool = False,
+) -> Result:
+    """Run seeded trials of fishing against their unfished twins, and score the risks.
+
+    `source` is the results of SMOM with dynamic krill; any number of Foosa's results or parameter
+    files; or `omp-1989` or `predator-response`. `catch` is in tonnes a year, and `gamma` is a
+    harvest rate. A `rule` is a shipped one's name, a function, or a .py file that defines `rule`.
+    """
+    request = projection_sources.request(catch, gamma, allocation, rule, years)
+    for name, count, least, most in (
+        ("trials", trials, 2, limits.TRIALS),
+        ("draws", draws, 1, limits.EXPORTED_DRAWS),
+        ("batch", batch, 1, limits.TRIALS),
+    ):
+        if count is not None:
+            check_count(name, count, least, most)
+    check_seed(seed)
+    effort = projecting.Effort(
+        trials, seed, draws, allow_unconverged, batch, Workers(workers, scheduler)
+    )
+    subject, settings = projection_sources.gather(source, set or {})
+    return _run(
+        lambda bars: projecting.project(subject, request, settings, effort, bars), out, progress
+    )
 
 
 def read_admb(path: Location) -> pd.DataFrame:

@@ -52,6 +52,10 @@ Starts = Annotated[
     int | None, Option(metavar="N", help="How many starts. [default: the fit's own]")
 ]
 Seed = Annotated[int, Option(metavar="N", help="The seed of the random numbers.")]
+WorkerCount = Annotated[int, Option("--workers", metavar="N", help="Processes on this machine.")]
+Scheduler = Annotated[
+    str | None, Option(metavar="ADDRESS", help="A Dask cluster's, in place of --workers.")
+]
 OwnModel = Annotated[
     Path | None, Option(metavar="FILE", help="The .py file, for a model of your own.")
 ]
@@ -258,6 +262,72 @@ def _export(
         typer.echo(f"Warning: {remark.message}")
     for path in paths:
         typer.echo(f"Wrote {path}")
+
+
+@app.command("project")
+def _project(
+    sources: Annotated[
+        list[str],
+        Argument(
+            metavar="SOURCE...",
+            help="A results folder; Foosa's folders or files; omp-1989; or predator-response.",
+        ),
+    ],
+    out: Annotated[
+        Path | None, Option(metavar="DIR", help="[default: SOURCE/projection, or in results/]")
+    ] = None,
+    catch: Annotated[
+        list[float] | None, Option(metavar="TONNES", help="The total catch a year. Repeatable.")
+    ] = None,
+    gamma: Annotated[
+        list[float] | None, Option(metavar="RATE", help="The harvest rate. Repeatable.")
+    ] = None,
+    allocation: Annotated[
+        list[str] | None,
+        Option(metavar="NAME", help="historical, demand, stock or stock-less-demand. Repeatable."),
+    ] = None,
+    rule: Annotated[
+        list[str] | None, Option(metavar="NAME", help="fixed, feedback or a .py file. Repeatable.")
+    ] = None,
+    changes: Annotated[
+        list[str] | None, Option("--set", metavar="NAME=VALUE", help="A setting. Repeatable.")
+    ] = None,
+    years: Annotated[int | None, Option(metavar="N", help="Years of fishing.")] = None,
+    trials: Annotated[int | None, Option(metavar="N", help="[default: the model's own]")] = None,
+    draws: Annotated[
+        int | None, Option(metavar="N", help="Start from this many posterior draws.")
+    ] = None,
+    allow_unconverged: Annotated[
+        bool, Option("--allow-unconverged", help="Project even what did not converge.")
+    ] = False,
+    seed: Seed = 0,
+    batch: Annotated[int, Option(metavar="N", help="Trials in one task. Changes no result.")] = 500,
+    workers: WorkerCount = 1,
+    scheduler: Scheduler = None,
+) -> None:
+    """Project models under catch rules, and score the risks."""
+    from krillfit.workflows.projection_sources import usual_folder
+
+    out = out or usual_folder(sources)
+    result = krillfit.project(
+        sources,
+        out=out,
+        catch=catch or (),
+        gamma=gamma or (),
+        allocation=allocation or (),
+        rule=rule or (),
+        set=_pairs("--set", changes),
+        years=years,
+        trials=trials,
+        draws=draws,
+        allow_unconverged=allow_unconverged,
+        seed=seed,
+        batch=batch,
+        workers=workers,
+        scheduler=scheduler,
+        progress=True,
+    )
+    _finish(result, out)
 
 
 @app.command("list")

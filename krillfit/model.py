@@ -122,6 +122,7 @@ class Model:
     anchors: Mapping[str, str] = field(default_factory=dict)
     # Private to the shipped models, so that they may change.
     _comment: Callable[[Run], Commentary] | None = None
+    _source: Any = None  # what the model was built from, for its projections
     _seasons: Seasons | None = None
     _optional_tables: Sequence[str] = ()
     _published: Mapping[str, tuple[float, float, float]] = field(default_factory=dict)

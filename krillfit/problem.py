@@ -18,7 +18,7 @@ from krillfit.io import observations
 from krillfit.io.config import FitConfig, ParameterEntry, TableSource, Value
 from krillfit.io.files import Files
 from krillfit.io.inputs import Inputs, Usage, as_number
-from krillfit.io.model_files import blaming_own_model, build_model
+from krillfit.io.model_files import blaming, build_model
 from krillfit.io.overrides import ParameterEditor
 from krillfit.model import Model
 from krillfit.names import select
@@ -51,7 +51,7 @@ class Problem:
 
     @functools.cached_property
     def objective(self) -> Objective:
-        with blaming_own_model(self.config):
+        with blaming(self.config.model):
             return Objective(self.model, self.space, self.arrays)
 
     @functools.cached_property
@@ -95,7 +95,7 @@ def assemble(
     given = {k: v for k, v in config.settings.items() if k not in changes.set} | dict(changes.set)
     usage = Usage()
     inputs = Inputs(given, config.tables, files, usage)
-    with blaming_own_model(config):
+    with blaming(config.model):
         model = build_model(config, files, inputs)
     prefix = f"{origin}, " if origin else ""
     with located(f"{prefix}[regions]"):

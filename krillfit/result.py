@@ -7,6 +7,8 @@ from typing import Any
 
 import pandas as pd
 
+from krillfit.errors import InputError
+
 FORMAT_VERSION = 1
 
 
@@ -36,7 +38,10 @@ class Result:
 
     @property
     def converged(self) -> bool:
-        """For a reference set, whether every member did; for a simulation, whether it ran."""
+        """For a reference set, whether every member did; for a simulation, whether it ran.
+
+        For a projection, it is whether what was projected did.
+        """
         return bool(self.record["converged"])
 
     @property
@@ -55,6 +60,10 @@ class Result:
     def residuals(self) -> pd.DataFrame:
         return self._table("residuals")
 
+    def _refuse_projection(self) -> None:
+        if self.record["kind"] == "projection":
+            raise InputError("these results hold a projection. Give those of the fit instead.")
+
     def _table(self, name: str) -> pd.DataFrame:
         if name not in self.tables:
             raise AttributeError(
@@ -72,6 +81,12 @@ class Result:
                 f"{members.converged.sum()} of {len(members)} members converged, "
                 f"and {(members.weight > 0).sum()} carry weight."
             )
+        if kind == "projection":
+            record = self.record
+            years = f"{record['fishing_years']} years of fishing"
+            years += f" and {record['recovery_years']} of recovery" * bool(record["recovery_years"])
+            doubt = " Its source had NOT CONVERGED." * (not self.converged)
+            return f"Projected {record['trials']:,} trials, with {years}.{doubt}"
         words = (
             ("Simulated", "Could not be run")
             if kind == "simulation"

@@ -4,23 +4,20 @@ import copy
 import functools
 import math
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from krillfit.compiling import COMPILER_OPTIONS, Constants, split_data
 from krillfit.errors import InputError, unknown
 from krillfit.inference.catalogue import Catalogue, Populations, Quantity
 from krillfit.inference.likelihood import Comparison, Observations, compare
-from krillfit.inference.parameters import ParameterSpace
+from krillfit.inference.parameters import ParameterSpace, families
 from krillfit.inference.terrain import Point, Terrain
 from krillfit.model import Dynamics, Floats, Model, Parameter
-from krillfit.names import split
-
-# Threads cost more than they save on the small arrays inside a loop over years.
-COMPILER_OPTIONS: dict[str, str | bool] = {"xla_cpu_multi_thread_eigen": False}
 
 
 class Traced(NamedTuple):
@@ -50,8 +47,7 @@ class _Structure:
     derived: tuple[tuple[str, int], ...]
     margins: int
     has_extra_sigma: bool
-    fingerprint: tuple[tuple[str, str], ...]
-    constants: Mapping[str, Any] = field(compare=False)
+    constants: Constants
 
 
 class _Values(Mapping[str, jax.Array]):
@@ -62,10 +58,8 @@ class _Values(Mapping[str, jax.Array]):
         self._natural = jnp.where(is_log, jnp.exp(jnp.where(is_log, x, 0)), x)
         self._fixed = fixed
         self._places = np.array(structure.places, int)
-        families: dict[str, list[int]] = {}
-        for i, name in enumerate(structure.names):
-            families.setdefault(split(name)[0], []).append(i)
-        self._index: dict[str, Any] = {**families, **{n: i for i, n in enumerate(structure.names)}}
+        each = {name: i for i, name in enumerate(structure.names)}
+        self._index: dict[str, Any] = families(structure.names) | each
 
     def take(self, index: Any) -> jax.Array:
         index = np.array(index, int)
@@ -146,20 +140,12 @@ def _compiled(structure: _Structure) -> Callable[..., Any]:
     return jax.jit(jax.jacfwd(stacked, has_aux=True), compiler_options=COMPILER_OPTIONS)
 
 
-def _is_real(value: Any) -> bool:
-    if isinstance(value, np.ndarray | jax.Array):
-        return bool(np.issubdtype(value.dtype, np.floating))
-    return isinstance(value, float)
-
-
 class Objective:
     """−lnL and every model quantity, as functions of the vector of free parameters."""
 
     def __init__(self, model: Model, space: ParameterSpace, observations: Observations) -> None:
         self.model, self.space, self.observations = model, space, observations
-        # Real numbers are arguments. Integers, flags and text may steer the code, so are constant.
-        data = {k: np.asarray(v, float) for k, v in model.data.items() if _is_real(v)}
-        constants = {k: v for k, v in model.data.items() if k not in data}
+        data, constants = split_data(model.data)
         self._structure = _Structure(
             model.dynamics,
             space.names,
@@ -170,9 +156,6 @@ class Objective:
             tuple((key, len(labels)) for key, labels in model.derived.items()),
             len(model.margins),
             bool(np.any(observations.extra >= 0)),
-            tuple(
-                (k, repr(v.tolist() if hasattr(v, "tolist") else v)) for k, v in constants.items()
-            ),
             constants,
         )
         self._arguments = jax.device_put(Arguments(space.fixed, data, observations))

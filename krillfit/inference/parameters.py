@@ -3,12 +3,14 @@
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from krillfit.errors import InputError, unknown
 from krillfit.inference.priors import prior_of
 from krillfit.model import Floats, Parameter
+from krillfit.names import split
 
 
 class ParameterSpace:
@@ -58,6 +60,18 @@ class ParameterSpace:
             name: float(natural[place] if place >= 0 else fixed)
             for name, place, fixed in zip(self.names, self.places, self.fixed, strict=True)
         }
+
+    def by_family(self, x: Floats) -> dict[str, Floats]:
+        values = np.array(list(self.values(x).values()))
+        return {family: values[places] for family, places in families(self.names).items()}
+
+
+def families(names: Sequence[str]) -> dict[str, Any]:
+    """The places of all `h[...]` under `h`, and the one place of a name that has no labels."""
+    found: dict[str, Any] = {}
+    for i, name in enumerate(names):
+        found.setdefault(split(name)[0], []).append(i)
+    return found | {name: i for i, name in enumerate(names) if name in found}
 
 
 def check_parameter(p: Parameter) -> None:

@@ -14,10 +14,10 @@ import jax
 import numpy as np
 from numpyro.infer import NUTS
 
+from krillfit.compiling import COMPILER_OPTIONS
 from krillfit.errors import InputError
 from krillfit.inference.density import Density
 from krillfit.inference.estimate import Progress
-from krillfit.inference.objective import COMPILER_OPTIONS
 from krillfit.inference.terrain import Point
 from krillfit.model import Floats
 

@@ -26,6 +26,7 @@ _INPUTS = "inputs/"
 _LOCK = ".krillfit-lock"
 _STAGING = ".krillfit-staging"
 _COMMITTED = ".krillfit-committed"
+_AS_PUBLISHED = ("statistics",)  # these tables have the columns of a paper's, and no others
 _ALWAYS_WRITTEN = (RECORD, REPORT, "estimates.csv", "trajectories.csv", "residuals.csv")
 
 
@@ -70,7 +71,10 @@ def _explaining(folder: Path) -> Iterator[None]:
 def write(folder: Path, result: Result, report: str) -> None:
     """Replace the results in a `reserved` folder."""
     fit_id = result.record["fit_id"]
-    tables = {name: table.assign(fit_id=fit_id) for name, table in result.tables.items()}
+    tables = {
+        name: table if name in _AS_PUBLISHED else table.assign(fit_id=fit_id)
+        for name, table in result.tables.items()
+    }
     files = {f"{name}.csv": csv_tables.to_csv(table) for name, table in tables.items()}
     files |= {_INPUTS + name: content for name, content in result.inputs.items()}
     files |= {**result.files, REPORT: report.encode()}
@@ -234,7 +238,9 @@ def read(folder: Path) -> Result:
     record = _read_record(newest(RECORD))
     files, columns = record.pop("files"), record.pop("tables")
     tables = {
-        name: csv_tables.from_csv(checked(f"{name}.csv", files), types).drop(columns="fit_id")
+        name: csv_tables.from_csv(checked(f"{name}.csv", files), types).drop(
+            columns="fit_id", errors="ignore"
+        )
         for name, types in columns.items()
     }
     inputs = {

@@ -79,6 +79,13 @@ class Inputs:
         self._usage.tables[name] = table.notes
         return table
 
+    def _has(self, table: str) -> bool:
+        return table in self._sources
+
+    def _is_set(self, setting: str) -> bool:
+        """Whether the user chose a setting that has been asked for."""
+        return setting in self._usage.chosen
+
     def _file(self, name: str) -> tuple[bytes, str]:
         """The content and label of a file under [tables] that has a layout of its own."""
         path = self._source(name).file

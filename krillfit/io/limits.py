@@ -12,4 +12,7 @@ CHAINS = 64
 DRAWS = 100_000  # in each chain
 REPLICATES = 100_000
 EXPORTED_DRAWS = 10_000
+TRIALS = 1_000_000
+RUNS = 5_000_000  # trials, over all of a projection's scenarios
+PROJECTED_YEARS = 500
 CURVE_POINTS = 1_000

@@ -6,7 +6,9 @@ import importlib
 import sys
 import traceback
 import types
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+
+import jax
 
 from krillfit.errors import InputError, unknown
 from krillfit.io import limits, shipped
@@ -16,12 +18,14 @@ from krillfit.io.inputs import Inputs
 from krillfit.model import Model, Parameter
 from krillfit.models import SHIPPED
 
-Build = Callable[[Inputs], Model]
-
 
 def build_model(config: FitConfig, files: Files, inputs: Inputs) -> Model:
     if config.has_own_model:
-        build = _execute(config.model, files.read(config.model))
+        build = getattr(execute(config.model, files.read(config.model)), "build", None)
+        if not callable(build):
+            raise InputError(
+                f"{config.model} must define build(inputs), which returns a krillfit.Model."
+            )
     elif config.model in SHIPPED:
         build = importlib.import_module(SHIPPED[config.model]).build
     else:
@@ -33,14 +37,12 @@ def build_model(config: FitConfig, files: Files, inputs: Inputs) -> Model:
 
 
 @functools.lru_cache(maxsize=32)  # the same function object lets compiled code be used again
-def _execute(path: str, source: bytes) -> Build:
+def execute(path: str, source: bytes) -> types.ModuleType:
     module = types.ModuleType(f"krillfit_model_{shipped.digest(source)[:12]}")
     module.__file__ = path
     sys.modules[module.__name__] = module
     exec(compile(source, path, "exec"), module.__dict__)
-    if not callable(getattr(module, "build", None)):
-        raise InputError(f"{path} must define build(inputs), which returns a krillfit.Model.")
-    return module.build
+    return module
 
 
 def _check(model: object) -> None:
@@ -63,20 +65,20 @@ def _check(model: object) -> None:
 
 
 @contextlib.contextmanager
-def blaming_own_model(config: FitConfig) -> Iterator[None]:
-    """Report an exception that passes through the user's model file by its line there."""
+def blaming(path: str) -> Iterator[None]:
+    """Report an exception that passes through a user's file by its line there."""
     try:
         yield
     except InputError:
         raise
     except Exception as error:
         frames = traceback.extract_tb(error.__traceback__)
-        lines = [frame.lineno for frame in frames if frame.filename == config.model]
-        if isinstance(error, SyntaxError) and error.filename == config.model:
+        lines = [frame.lineno for frame in frames if frame.filename == path]
+        if isinstance(error, SyntaxError) and error.filename == path:
             lines.append(error.lineno)
         if not lines:
             raise
         reason = str(error).strip().split("\n")[0]
-        raise InputError(
-            f"{config.model}, line {lines[-1]}: {type(error).__name__}: {reason}"
-        ) from error
+        if isinstance(error, jax.errors.JAXTypeError | jax.errors.TracerIntegerConversionError):
+            reason += " Use jax.numpy, with jnp.where in place of `if`."
+        raise InputError(f"{path}, line {lines[-1]}: {type(error).__name__}: {reason}") from error

@@ -5,3 +5,10 @@ SHIPPED = {
     "mori-butterworth": "krillfit.models.mori_butterworth",
     "foosa": "krillfit.models.foosa",
 }
+# Each has `study(request, inputs, sources)`, and its usual number of TRIALS.
+FUTURES = {"smom": "krillfit.models.smom.future", "foosa": "krillfit.models.foosa.future"}
+# The same, for the models that are only projected, and so need no fit.
+STUDIES = {
+    "omp-1989": "krillfit.models.omp_1989",
+    "predator-response": "krillfit.models.predator_response",
+}

@@ -5,10 +5,16 @@ from typing import Any
 
 import numpy as np
 
+from krillfit.model import Flags, Floats
 from krillfit.wording import listing
 
 # A population has collapsed once it is under this share of its first size.
 COLLAPSE = 0.01
+
+
+def has_collapsed(series: Floats) -> Flags:
+    """For each row, which is a population through the years."""
+    return np.any(series < COLLAPSE * series[:, :1], axis=1)
 
 
 def collapses(

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 
 import matplotlib as mpl
 import matplotlib.style
+import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
@@ -157,3 +158,9 @@ def use_year_labels(axis: Axis) -> None:
 
 def colour(index: int) -> str:
     return COLOURS[index % len(COLOURS)]
+
+
+def whiskers(axes: Axes, x: np.ndarray, low: np.ndarray, high: np.ndarray, **style: object) -> None:
+    """Upright lines, as one broken line, which is far quicker to draw than a collection."""
+    y = np.column_stack([low, high, np.full(len(x), np.nan)]).ravel()
+    axes.plot(np.repeat(x, 3), y, solid_capstyle="butt", **style)  # type: ignore[arg-type]

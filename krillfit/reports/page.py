@@ -1,15 +1,15 @@
 """report.html: one self-contained page, drawn from a result's tables and nothing else."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 
 import jinja2
 import numpy as np
 import pandas as pd
 
 from krillfit.inference.region import cutoff
-from krillfit.reports import check_figures, check_sheets, fit_figures, sheets
-from krillfit.reports.canvas import Picture, house_style
+from krillfit.reports import check_figures, check_sheets, fit_figures, risk_page, sheets
+from krillfit.reports.blocks import Banner, Block, Folded, Section
+from krillfit.reports.canvas import house_style
 from krillfit.reports.sheets import Sheet, percent, sheet
 from krillfit.reports.trajectory_figures import trajectory_figures
 from krillfit.result import Result, yearly
@@ -21,31 +21,9 @@ _MOST_MEMBERS_DRAWN = 50
 _NOTABLE_CORRELATION = 0.5
 
 
-@dataclass(frozen=True)
-class Folded:
-    """A table that the reader opens when wanted."""
-
-    summary: str
-    sheet: Sheet
-
-
-@dataclass(frozen=True)
-class Banner:
-    text: str
-    is_good: bool
-
-
-Block = str | Sheet | Folded | Banner | Picture
-
-
-@dataclass(frozen=True)
-class Section:
-    title: str
-    blocks: Sequence[Block]
-
-
 def render(result: Result) -> str:
-    sections = _reference_set if result.record["kind"] == "reference-set" else _single_run
+    kinds = {"reference-set": _reference_set, "projection": risk_page.sections}
+    sections = kinds.get(result.record["kind"], _single_run)
     with house_style():
         drawn = [section for section in (*sections(result), _inputs(result)) if section.blocks]
     environment = jinja2.Environment(
@@ -315,4 +293,6 @@ def _inputs(result: Result) -> Section:
             Folded("All parameters, with their bounds and sources", sheets.parameters_sheet(table))
         )
     settings = ", ".join(f"{name} = {value}" for name, value in record["settings"].items())
+    if sources := record.get("sources"):
+        blocks.append("From: " + ", ".join(f"{name} ({id})" for name, id in sources.items()) + ".")
     return Section("Inputs and their caveats", [*blocks, f"Settings: {settings}."])

@@ -13,7 +13,7 @@ from rich.text import Text
 
 from krillfit.inference.estimate import Progress
 from krillfit.names import split
-from krillfit.reports import check_sheets, sheets
+from krillfit.reports import check_sheets, risk_sheets, sheets
 from krillfit.result import Result
 
 
@@ -73,6 +73,10 @@ def show_result(result: Result, folder: Path, table: str = "") -> None:
         )
     elif record["kind"] == "reference-set":
         _print_sheet(console, sheets.members_sheet(result))
+    elif record["kind"] == "projection":
+        for caption, sheet in risk_sheets.leading_sheets(result):
+            _print_sheet(console, sheet)
+            console.print(_printable(caption))
     elif record["kind"] == "fit":
         _print_sheet(console, sheets.limits_sheet(result.estimates, record["level"]))
     console.print(result.headline, style="bold green" if result.converged else "bold red")

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from krillfit.reports import canvas
 from krillfit.reports.canvas import FAINT, INK, MODEL, OBSERVED, Panels, Picture
 
-_KEY = " k, M and bn are thousands, millions and thousand millions."
+_KEY = " k, M, bn and tn stand for 10³, 10⁶, 10⁹ and 10¹²."
 Place = tuple[str, str]
 
 
@@ -150,19 +150,11 @@ def _draw_observations(axes: Axes, points: pd.DataFrame, run: pd.DataFrame) -> N
             scale = np.exp(offsets.groupby(rows.series).transform("mean")).to_numpy()
         years, values = rows.year.to_numpy(), rows.value.to_numpy() * scale
         spread = np.exp(rows.get("total_sigma", rows.sigma).to_numpy())
-        _whiskers(axes, years, values / spread, values * spread, color=FAINT, lw=0.6)
+        canvas.whiskers(axes, years, values / spread, values * spread, color=FAINT, lw=0.6)
         if (rows.low.notna() & rows.high.notna()).any():
             low, high = rows.low.to_numpy() * scale, rows.high.to_numpy() * scale
-            _whiskers(
+            canvas.whiskers(
                 axes, years, low, high, color=OBSERVED, lw=2.6, alpha=0.75, label="Plausible range"
             )
         size = 3 if len(rows) < 15 else 1.8
         axes.plot(years, values, marker, ms=size, mfc="white", mec=INK, mew=0.7, label=label)
-
-
-def _whiskers(
-    axes: Axes, x: np.ndarray, low: np.ndarray, high: np.ndarray, **style: object
-) -> None:
-    """Upright lines, as one broken line, which is far quicker to draw than a collection."""
-    y = np.column_stack([low, high, np.full(len(x), np.nan)]).ravel()
-    axes.plot(np.repeat(x, 3), y, solid_capstyle="butt", **style)  # type: ignore[arg-type]

@@ -25,6 +25,7 @@ from krillfit.workflows import appraisal, fitting, tabulate
 from krillfit.workflows.profiling import stored_point
 from krillfit.workflows.records import stored_config
 from krillfit.workflows.reference_sets import members_of
+from krillfit.workflows.sampling import chosen_draws
 
 FORMATS = ("csv", "json", "netcdf", "r", "admb", "foosa")
 _TRIES_FOR_A_DRAW = 100
@@ -84,16 +85,14 @@ def _with_draws(
     count, generator = request.draws or 0, np.random.default_rng(request.seed)
     is_sound = result.converged
     if not request.hessian:
-        _require_posterior(result, request)
+        draws = chosen_draws(result, count, generator, allow_unconverged=request.allow_unconverged)
         is_sound = result.record["posterior"]["converged"]
     problem = reopen()
     best = stored_point(problem, result)
     if request.hessian:
         points = _hessian_draws(problem, best, count, generator)
     else:
-        draws = result.tables["posterior_draws"]
-        rows = np.sort(generator.choice(len(draws), count, replace=False))
-        points = [point for i in rows for point in tabulate.stored_points(problem, draws.iloc[[i]])]
+        points = [p for i in draws.index for p in tabulate.stored_points(problem, draws.loc[[i]])]
 
     derived = fitting.derived_quantities(problem)
     reader, (template,) = Reader(derived, len(best.quantities)), whole.sets
@@ -123,22 +122,6 @@ def _with_draws(
             )
     origin = "hessian" if request.hessian else "posterior"
     return whole.model_copy(update={"origin": origin, "sets": sets}), list(runs)
-
-
-def _require_posterior(result: Result, request: Request) -> None:
-    if "posterior" not in result.record:
-        raise InputError(
-            "these results have no posterior. Run `krillfit sample` first, or add --hessian for "
-            "draws from the normal approximation."
-        )
-    if not (result.record["posterior"]["converged"] or request.allow_unconverged):
-        raise InputError(
-            f"the chains did not converge, so their draws are not a posterior. {_OVERRIDE}"
-        )
-    if (available := len(result.tables["posterior_draws"])) < (request.draws or 0):
-        raise InputError(
-            f"the posterior has only {available:,} draws. Sample again with more --draws."
-        )
 
 
 def _hessian_draws(

@@ -44,15 +44,27 @@ def make_result(
     problem: Problem, kind: str, facts: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]
 ) -> Result:
     inputs, names = bundle(problem)
-    record = {
-        "format_version": FORMAT_VERSION,
-        "kind": kind,
+    described = {
         "name": problem.name,
         "title": problem.config.title or problem.name,
         **facts,
         "settings": dict(problem.settings),
         "units": dict(problem.model.units),
         "inputs": _provenance(problem, names),
+    }
+    return new_result(kind, described, tables, inputs)
+
+
+def new_result(
+    kind: str,
+    facts: Mapping[str, Any],
+    tables: Mapping[str, pd.DataFrame],
+    inputs: Mapping[str, bytes],
+) -> Result:
+    record = {
+        "format_version": FORMAT_VERSION,
+        "kind": kind,
+        **facts,
         "input_hashes": {name: shipped.digest(content) for name, content in inputs.items()},
         "versions": {
             "krillfit": __version__,
@@ -92,6 +104,7 @@ def _provenance(problem: Problem, names: Mapping[str, str]) -> list[dict[str, st
 
 
 def stored_config(result: Result) -> FitConfig:
+    result._refuse_projection()
     return parse_config(decode(result.inputs[CONFIG_FILE], CONFIG_FILE), CONFIG_FILE)
 
 

@@ -115,6 +115,28 @@ def sample(
     )
 
 
+def chosen_draws(
+    result: Result, count: int, generator: np.random.Generator, *, allow_unconverged: bool
+) -> pd.DataFrame:
+    """Some of a stored posterior's draws, none of them twice."""
+    if "posterior" not in result.record:
+        raise InputError(
+            "these results have no posterior. Run `krillfit sample` first; or, for an export, add "
+            "--hessian for draws from the normal approximation."
+        )
+    if not (result.record["posterior"]["converged"] or allow_unconverged):
+        raise InputError(
+            "the chains did not converge, so their draws are not a posterior. To use them all the "
+            "same, add --allow-unconverged."
+        )
+    draws = result.tables["posterior_draws"]
+    if len(draws) < count:
+        raise InputError(
+            f"the posterior has only {len(draws):,} draws. Sample again with more --draws."
+        )
+    return draws.iloc[np.sort(generator.choice(len(draws), count, replace=False))]
+
+
 def _faults(summary: pd.DataFrame, divergences: float) -> Iterator[str]:
     # Written so that NaN, from a chain that never moved, counts as a fault.
     if len(names := summary.name[~(summary.rhat <= MOST_RHAT)]):

@@ -13,6 +13,7 @@ from krillfit.result import Result
 
 def parts(result: Result) -> list[tuple[Mapping[str, Any], Mapping[str, pd.DataFrame]]]:
     """The facts and tables of the best fit, or of each fitted member of a reference set."""
+    result._refuse_projection()
     record, tables = result.record, result.tables
     if record["kind"] != "reference-set":
         return [

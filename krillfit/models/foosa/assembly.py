@@ -10,7 +10,7 @@ import numpy as np
 from krillfit.errors import InputError
 from krillfit.io import limits
 from krillfit.model import Model, Seasons
-from krillfit.models.allocation import ALLOCATIONS
+from krillfit.models.allocation import ALLOCATIONS, require_weights
 from krillfit.models.foosa import commentary, factors, season
 from krillfit.models.foosa.dynamics import PULSE, dynamics, stock_and_weights, with_factors
 from krillfit.models.foosa.parameter_file import (
@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 
 OPTIONS = dict(zip(("1", "2", "3", "4", "6"), (*ALLOCATIONS, PULSE), strict=True))
 DEFAULT_GAMMA = 0.093
+HISTORICAL_NEEDS = "a catch for every SSMU in the block SSMU.INFO, not NA"
 _LATEST_STOP = 999  # so that a calendar year is never taken for a year of the run
 
 
@@ -33,7 +34,7 @@ def build(inputs: Inputs) -> Model:
     file = read_parameter_file(*inputs._file("file"))
     length = inputs.setting("years", 38, least=1, most=limits.YEARS)
     years = range(FIRST_YEAR, FIRST_YEAR + length)
-    data = _structure(file) | dict(file.arrays) | _fishery(inputs, file, length)
+    data: dict[str, Any] = {**_structure(file), **file.arrays, **_fishery(inputs, file, length)}
     _check_start(file, data)
 
     stocks = [(stock.group, file.areas[stock.home]) for stock in file.stocks]
@@ -99,14 +100,6 @@ def _fishery(inputs: Inputs, file: ParameterFile, years: int) -> dict[str, Any]:
     }
 
 
-def require_weights(label: str, allocation: int, weights: np.ndarray) -> None:
-    name = f"allocation {allocation + 1} ({ALLOCATIONS[allocation]})"
-    if np.isnan(weights).any():
-        raise InputError(f"{label}, block SSMU.INFO: {name} needs a catch for every SSMU, not NA.")
-    if not weights.sum() > 0:
-        raise InputError(f"{label}: {name} gives every SSMU a weight of zero. Choose another.")
-
-
 def _check_start(file: ParameterFile, data: dict[str, Any]) -> None:
     """Refuse a start that divides by zero."""
     if not (isinstance(data["allocation"], int) or file.arrays["is_demand"].any()):
@@ -122,4 +115,4 @@ def _check_start(file: ParameterFile, data: dict[str, Any]) -> None:
             )
     if isinstance(data["allocation"], int):
         weights = np.asarray(stock_and_weights(prepared, state)[1])
-        require_weights(file.label, data["allocation"], weights[data["allocation"]])
+        require_weights(data["allocation"], weights, HISTORICAL_NEEDS)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from krillfit.compiling import is_real
 from krillfit.models.allocation import allocation_weights
 from krillfit.models.foosa import season
 from krillfit.models.foosa.factors import COLUMNS, family
@@ -28,15 +29,11 @@ def stock_and_weights(data: Data, state: State) -> tuple[jax.Array, jax.Array]:
 
 def with_factors(p: Mapping[str, Any], data: Data) -> dict[str, Any]:
     """The file's arrays, with each stock's recruitment parameters multiplied by their factors."""
-    arrays = {k: jnp.asarray(v) if _is_real(v) else v for k, v in data.items()}
+    arrays = {k: jnp.asarray(v) if is_real(v) else v for k, v in data.items()}
     for column in COLUMNS if len(data["lag"]) else ():
         factors = p[family(column)][-len(data["lag"]) :]  # each stock's own come last
         arrays[column] *= jnp.broadcast_to(factors, arrays[column].shape)
     return arrays
-
-
-def _is_real(value: Any) -> bool:
-    return isinstance(value, np.ndarray) and value.dtype == float
 
 
 def _allocation(data: Data, state: State) -> jax.Array:

@@ -182,6 +182,14 @@ def _next_numbers(data: Data, season: int, state: State, satiation: jax.Array) -
     return survivors + recruits * jnp.exp(-exponent * parents / data["RSpeak"][season])
 
 
+def breeding_effort(data: Data, state: State) -> jax.Array:
+    """The share of each stock that bred in the last year, summed over its breeding seasons."""
+    seasons = len(data["M"])
+    past = (data["first_season"] - 1 - np.arange(seasons)) % seasons
+    effort = power(state.satiation[:seasons], data["Rphi"][past])
+    return jnp.sum(jnp.where(data["Ralpha"][past] > 0, effort, 0), axis=0)
+
+
 def year(data: Data, state: State, forcing: Forcing) -> tuple[State, dict[str, jax.Array]]:
     """All seasons of a year, with a row of `forcing` for each. Returns a row of each record too."""
     records = []

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from krillfit.io import limits
-from krillfit.model import Floats, Model
+from krillfit.model import Flags, Floats, Model
 from krillfit.models.scotia_sea import FIRST_YEAR
 from krillfit.models.smom import commentary, parameters
 from krillfit.models.smom.dynamics import dynamics
@@ -60,6 +60,7 @@ def build(inputs: Inputs) -> Model:
         | dict.fromkeys(groups, "animals"),
         area_aliases=geography.aliases,
         _comment=functools.partial(commentary.comment, geography, years, data),
+        _source=geography,
         _optional_tables=("fish_catch", "krill_catch", "sst", "transport", "boundaries"),
     )
 
@@ -97,24 +98,33 @@ def _krill_data(inputs: Inputs, geography: Geography, years: range) -> dict[str,
         resident[groups.index(p.group), areas.index(p.area) if p.region else slice(None)] = i
     qmax = np.array([geography.table.numbers(f"qmax_{group}", least=0) for group in groups])
 
-    regions = [region for region in REGIONS if region in geography.regions]
-    columns = [f"{region}_{season}" for season in _SEASONS for region in regions]
-    sst = inputs.series("sst", columns, years).reshape(len(years), len(_SEASONS), len(regions))
+    sst = read_sst(inputs, geography, years)
     catch = inputs.series("krill_catch", areas, years, catches=True, aliases=geography.aliases)
-    # The fleet fishes the south in summer, and the north in winter.
-    fished = np.array([[own == region for own in geography.regions] for region in REGIONS])
     return {
         "resident": np.maximum(resident, 0),
         "qmax": np.where(resident >= 0, qmax, 0),
         "is_whale": np.array([[group == "whales"] for group in groups]),
-        "sst": sst[:, :, [regions.index(region) for region in geography.regions]],
-        "krill_catch": catch[:, np.newaxis] * fished,
+        "sst": sst,
+        "krill_catch": catch[:, np.newaxis] * fished_seasons(geography),
         "response_exponent": inputs.setting("n", 1, choices=[1, 2]),
         "sst_response": inputs.setting(
             "sst_response", "quadratic", choices=["quadratic", "printed"]
         ),
         "exchange": _exchange_draws(inputs, (len(years), len(_SEASONS), len(areas))),
     }
+
+
+def read_sst(inputs: Inputs, geography: Geography, years: range) -> Floats:
+    """For each year, season and area."""
+    regions = [region for region in REGIONS if region in geography.regions]
+    columns = [f"{region}_{season}" for season in _SEASONS for region in regions]
+    sst = inputs.series("sst", columns, years).reshape(len(years), len(_SEASONS), len(regions))
+    return sst[:, :, [regions.index(region) for region in geography.regions]]
+
+
+def fished_seasons(geography: Geography) -> Flags:
+    """The fleet fishes the south in summer, and the north in winter."""
+    return np.array([[own == region for own in geography.regions] for region in REGIONS])
 
 
 def _exchange_draws(inputs: Inputs, shape: tuple[int, ...]) -> Floats:

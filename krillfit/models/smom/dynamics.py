@@ -17,6 +17,12 @@ Record = dict[str, jax.Array]
 KrillStep = Callable[[jax.Array, jax.Array, jax.Array, jax.Array], tuple[jax.Array, Record]]
 
 
+def food(biomass: jax.Array, capacity: jax.Array, data: Mapping[str, Any]) -> jax.Array:
+    """x for each population. Whales, whose home is the last entry, see all areas at once."""
+    overall = jnp.sum(biomass) / jnp.sum(capacity)
+    return jnp.minimum(jnp.append(biomass / capacity, overall), 1)[data["home"]]
+
+
 def dynamics(p: Mapping[str, Any], data: Mapping[str, Any]) -> dict[str, Any]:
     first_krill = data["initial_krill"]
     if data["krill"] == "prescribed":
@@ -25,27 +31,21 @@ def dynamics(p: Mapping[str, Any], data: Mapping[str, Any]) -> dict[str, Any]:
         capacity = krill.carrying_capacity(p, data)
         move_krill = _dynamic_krill(p, data, capacity)
 
-    def food(biomass: jax.Array) -> jax.Array:
-        """x for each population. Whales, whose home is the last entry, see all areas at once."""
-        overall = jnp.sum(biomass) / jnp.sum(capacity)
-        return jnp.minimum(jnp.append(biomass / capacity, overall), 1)[data["home"]]
-
-    traits, nu = predators.biology(p, data, food(first_krill))
+    first_food = food(first_krill, capacity, data)
+    traits, nu = predators.biology(p, data, first_food)
     catch = data["fish_catch"] * _KILOGRAMS_A_TONNE / p["fish_mass"]
 
     def year(state: State, y: jax.Array) -> tuple[State, Record]:
         biomass, numbers, young = state
-        recruits, young = predators.breed(traits, numbers, young, food(biomass), data)
-        wintering = numbers * jnp.sqrt(traits.summer_survival)
-        wintering += recruits / jnp.sqrt(traits.winter_survival)
+        success = predators.damped_success(traits, food(biomass, capacity, data))
+        unfished, wintering, young = predators.year(traits, numbers, young, success, data)
         biomass, record = move_krill(y, biomass, numbers, wintering)
-        unfished = traits.survival * numbers + recruits
         numbers, floored = floor(unfished - catch[y], unfished)
         missed = jnp.where(floored, catch[y] - (unfished - numbers), 0)
         record |= {"krill": biomass, "numbers": numbers, "floored": floored, "missed": missed}
         return (biomass, numbers, young), record
 
-    young = predators.young_before_1970(traits, p["R"][data["stock"]], food(first_krill), data)
+    young = predators.young_before_1970(traits, p["R"][data["stock"]], first_food, data)
     start = (first_krill, traits.initial, young)
     (_, _, young), records = jax.lax.scan(year, start, jnp.arange(len(catch)))
     past = {name: series.T for name, series in records.items()}
@@ -82,29 +82,14 @@ def _prescribed_krill(p: Mapping[str, Any], data: Mapping[str, Any]) -> KrillSte
 
 
 def _dynamic_krill(p: Mapping[str, Any], data: Mapping[str, Any], capacity: jax.Array) -> KrillStep:
-    growth, x_half = krill.growth_rates(p, data), krill.half_saturation(p["h"])
-    has_transport = data["krill"] == "transport"
-    moving = krill.transport_shares(p["phi"], data["transport"]) if has_transport else None
-
-    def season(y: jax.Array, half: int, biomass: jax.Array, demand: jax.Array) -> krill.Season:
-        x = biomass / capacity
-        gain = growth[y, half] * biomass * (1 - x)
-        gain += krill.net_exchange(biomass, data["exchange"][y, half] * capacity, p["Em"])
-        if moving is not None:
-            gain += krill.net_transport(biomass, data["boundaries"], moving[half])
-        eaten = demand * krill.satiation(x, x_half, data["response_exponent"])
-        return krill.half_year(biomass, gain, eaten, data["krill_catch"][y, half])
+    habitat, step = krill.habitat(p, data, capacity), jnp.where(data["after_step"], p["r_step"], 1)
+    growth = krill.growth_rates(p, data, data["sst"]) * step[:-1, jnp.newaxis, jnp.newaxis]
 
     def year(
         y: jax.Array, biomass: jax.Array, numbers: jax.Array, wintering: jax.Array
     ) -> tuple[jax.Array, Record]:
-        # In summer, whales eat their whole year's demand where the krill is; the rest, at home.
-        spread = jnp.where(data["is_whale"], krill.shares(biomass), 0.5)
-        summer = season(y, 0, biomass, krill.yearly_demand(p, data, numbers) * spread)
-        # In winter the whales are away, and the rest range over all areas.
-        total = jnp.sum(krill.yearly_demand(p, data, wintering), axis=1, keepdims=True)
-        ranging = jnp.where(data["is_whale"], 0, total / 2) * krill.shares(summer.biomass)
-        winter = season(y, 1, summer.biomass, ranging)
+        now = krill.Conditions(growth[y], data["exchange"][y], data["krill_catch"][y])
+        summer, winter = krill.year(p, data, habitat, now, biomass, numbers, wintering)
         return winter.biomass, {
             "eaten": summer.eaten + winter.eaten,
             "krill_catch_missed": jnp.sum(data["krill_catch"][y], 0)

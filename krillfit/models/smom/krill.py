@@ -24,6 +24,23 @@ class Season(NamedTuple):
     floored: jax.Array
 
 
+class Habitat(NamedTuple):
+    """What stays the same from year to year."""
+
+    capacity: jax.Array
+    x_half: jax.Array
+    moving: jax.Array | None  # with transport
+
+
+class Conditions(NamedTuple):
+    """One year's, with a row for each season."""
+
+    growth: jax.Array
+    exchange: jax.Array  # u
+    catch: jax.Array
+    threshold: Any = 0  # the biomass under which an area is not fished, in either season
+
+
 def half_saturation(h: jax.Array) -> jax.Array:
     """B_half/K, at which breeding success is one half, as a column over groups."""
     return ((1 - h) / (3 * h + 1))[:, jnp.newaxis]
@@ -44,11 +61,17 @@ def shares(biomass: jax.Array) -> jax.Array:
     return (biomass / jnp.sum(biomass))[jnp.newaxis]
 
 
+def home_demand(
+    p: Mapping[str, Any], data: Mapping[str, Any], biomass: jax.Array, numbers: jax.Array
+) -> jax.Array:
+    """A year's demand in each home area, with the whales spread as the krill is."""
+    return yearly_demand(p, data, numbers) * jnp.where(data["is_whale"], shares(biomass), 1)
+
+
 def carrying_capacity(p: Mapping[str, Any], data: Mapping[str, Any]) -> jax.Array:
     """The K at which growth balances predation in 1970 (A1.13)."""
     biomass = data["initial_krill"]
-    spread = jnp.where(data["is_whale"], shares(biomass), 1)
-    pressure = yearly_demand(p, data, p["N1970"]) * spread / biomass[jnp.newaxis]
+    pressure = home_demand(p, data, biomass, p["N1970"]) / biomass[jnp.newaxis]
     r, x_half = p["r"], half_saturation(p["h"])
 
     def surplus(x: jax.Array) -> jax.Array:
@@ -70,12 +93,16 @@ def carrying_capacity(p: Mapping[str, Any], data: Mapping[str, Any]) -> jax.Arra
     return biomass / x
 
 
-def growth_rates(p: Mapping[str, Any], data: Mapping[str, Any]) -> jax.Array:
-    """ρ, for each year, season and area (A4.3)."""
-    warmth = data["sst"] - 1
+def habitat(p: Mapping[str, Any], data: Mapping[str, Any], capacity: jax.Array) -> Habitat:
+    moving = transport_shares(p["phi"], data["transport"]) if "transport" in data else None
+    return Habitat(capacity, half_saturation(p["h"]), moving)
+
+
+def growth_rates(p: Mapping[str, Any], data: Mapping[str, Any], sst: Any) -> jax.Array:
+    """ρ at each temperature, before any step (A4.3)."""
+    warmth = sst - 1
     response = 1.047 - 0.016 * (warmth**2 if data["sst_response"] == "quadratic" else warmth)
-    step = jnp.where(data["after_step"][:-1], p["r_step"], 1)
-    return p["r"] / 2 * response * step[:, jnp.newaxis, jnp.newaxis]
+    return p["r"] / 2 * response
 
 
 def transport_shares(phi: jax.Array, rates: jax.Array) -> jax.Array:
@@ -104,3 +131,33 @@ def half_year(biomass: jax.Array, gain: jax.Array, eaten: jax.Array, catch: jax.
     missed = jnp.where(floored & (wanted > 0), (after - proposed) / jnp.maximum(wanted, 1e-300), 0)
     met = jax.lax.stop_gradient(jnp.clip(1 - missed, 0, 1))
     return Season(after, jnp.sum(eaten * met[jnp.newaxis], axis=1), catch * met, floored)
+
+
+def year(
+    p: Mapping[str, Any],
+    data: Mapping[str, Any],
+    home: Habitat,
+    now: Conditions,
+    biomass: jax.Array,
+    numbers: jax.Array,
+    wintering: jax.Array,
+) -> tuple[Season, Season]:
+    """Summer and winter, with these predators at the start of each."""
+
+    def season(half: int, biomass: jax.Array, demand: jax.Array) -> Season:
+        x = biomass / home.capacity
+        gain = now.growth[half] * biomass * (1 - x)
+        gain += net_exchange(biomass, now.exchange[half] * home.capacity, p["Em"])
+        if home.moving is not None:
+            gain += net_transport(biomass, data["boundaries"], home.moving[half])
+        eaten = demand * satiation(x, home.x_half, data["response_exponent"])
+        catch = jnp.where(biomass < now.threshold, 0, now.catch[half])
+        return half_year(biomass, gain, eaten, catch)
+
+    # In summer, whales eat their whole year's demand where the krill is; the rest, at home.
+    spread = jnp.where(data["is_whale"], shares(biomass), 0.5)
+    summer = season(0, biomass, yearly_demand(p, data, numbers) * spread)
+    # In winter the whales are away, and the rest range over all areas.
+    total = jnp.sum(yearly_demand(p, data, wintering), axis=1, keepdims=True)
+    ranging = jnp.where(data["is_whale"], 0, total / 2) * shares(summer.biomass)
+    return summer, season(1, summer.biomass, ranging)

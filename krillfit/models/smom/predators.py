@@ -69,6 +69,11 @@ def biology(
     return traits, nu
 
 
+def damped_success(traits: Biology, food: jax.Array) -> jax.Array:
+    """f^c, which recruitment follows."""
+    return breeding_success(traits.steepness, food) ** traits.damping
+
+
 def ages_of_young(data: Mapping[str, Any]) -> np.ndarray:
     """The age of each row of `young` in each population. This year's young join at age 0."""
     age = data["first_breeding"][data["group"]]
@@ -79,15 +84,21 @@ def young_before_1970(
     traits: Biology, growth_rate: jax.Array, first_food: jax.Array, data: Mapping[str, Any]
 ) -> jax.Array:
     """N·f^c of the cohorts still to recruit. Row k recruits in k years' time."""
-    breeders = traits.initial * breeding_success(traits.steepness, first_food) ** traits.damping
+    breeders = traits.initial * damped_success(traits, first_food)
     return breeders[jnp.newaxis] * (1 + growth_rate[jnp.newaxis]) ** -ages_of_young(data)
 
 
-def breed(
-    traits: Biology, numbers: jax.Array, young: jax.Array, food: jax.Array, data: Mapping[str, Any]
-) -> tuple[jax.Array, jax.Array]:
-    """This year's recruits, and the cohorts that are left waiting."""
-    born = numbers * breeding_success(traits.steepness, food) ** traits.damping
-    young = jnp.where(ages_of_young(data) == 0, born[jnp.newaxis], young)
+def year(
+    traits: Biology,
+    numbers: jax.Array,
+    young: jax.Array,
+    success: jax.Array,
+    data: Mapping[str, Any],
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Next year's numbers before any catch, those at the start of winter, and the young waiting."""
+    young = jnp.where(ages_of_young(data) == 0, (numbers * success)[jnp.newaxis], young)
     room = power_of_positive(1 - traits.depletion * numbers / traits.initial, traits.damping)
-    return young[0] * traits.fecundity * room, jnp.roll(young, -1, axis=0)
+    recruits = young[0] * traits.fecundity * room
+    wintering = numbers * jnp.sqrt(traits.summer_survival)
+    wintering += recruits / jnp.sqrt(traits.winter_survival)
+    return traits.survival * numbers + recruits, wintering, jnp.roll(young, -1, axis=0)

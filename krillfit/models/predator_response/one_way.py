@@ -1,0 +1,98 @@
+"""The one-way model: an age-structured krill stock drives the predators, who do not affect it.
+
+The krill model is a reconstruction. Time t is the share of the year since 1 November.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from krillfit.models.predator_response import predators
+from krillfit.models.predator_response.predators import Colony
+from krillfit.models.removals import mortality_for
+from krillfit.projection.rules import observed
+from krillfit.projection.trial import Data, Year, pulse_year
+
+AGES = np.arange(8.0)
+_FISHING_TIMES = 1 / 12 + (np.arange(6) + 0.5) / 24
+_SPAWNING_TIMES = np.array([4.5, 5.5, 6.5]) / 12
+_FEBRUARY = 0.25
+_MOST_MORTALITY = 1.5
+_HINGE = 0.2  # recruitment falls once the spawning biomass is under this share of P₀
+
+State = tuple[jax.Array, Colony]
+
+
+class Schedule(NamedTuple):
+    """Weights that turn numbers at age on 1 November into biomass. Ages are the first axis."""
+
+    survival: Any
+    november: Any  # leaves out age 0
+    february: Any
+    spawning: Any
+    catchable: Any  # in each fishing period
+    exposure: Any  # to fishing, by the middle of each period
+    yearly_exposure: Any
+
+
+def schedule(mortality: float, selected: float = 40, mature: float = 37) -> Schedule:
+    """`selected` and `mature` are the lengths, in mm, at which half the krill are so."""
+
+    def lengths(times: Any) -> Any:
+        return 60 * -np.expm1(-0.45 * np.add.outer(AGES, np.minimum(4 * times, 1)))
+
+    def masses(times: Any) -> Any:
+        return lengths(times) ** 3 * np.exp(-mortality * times)
+
+    effort = np.clip(0.5 + (lengths(_FISHING_TIMES) - selected) / 10, 0, 1) / len(_FISHING_TIMES)
+    maturity = np.clip(0.5 + (lengths(_SPAWNING_TIMES) - mature) / 12, 0, 1)
+    return Schedule(
+        survival=np.exp(-mortality * AGES),
+        november=masses(0) * (AGES > 0),
+        february=masses(_FEBRUARY),
+        spawning=np.mean(maturity * masses(_SPAWNING_TIMES), axis=1),
+        catchable=effort * masses(_FISHING_TIMES),
+        exposure=np.cumsum(effort, axis=1) - effort / 2,
+        yearly_exposure=effort.sum(axis=1),
+    )
+
+
+def krill_year(
+    data: Data, numbers: jax.Array, limit: jax.Array, noise: jax.Array
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Next year's numbers, the catch, and the spawning biomass."""
+    ages: Schedule = data["schedule"]
+    available = numbers[:, np.newaxis] * ages.catchable
+
+    def caught(rate: jax.Array) -> jax.Array:
+        return rate * jnp.sum(available * jnp.exp(-rate * ages.exposure))
+
+    rate = mortality_for(caught, limit, 0, _MOST_MORTALITY)
+    escaped = numbers * jnp.exp(-rate * ages.yearly_exposure)
+    spawning = escaped @ ages.spawning
+    recruits = jnp.minimum(1, spawning / (_HINGE * data["P0"])) * jnp.exp(data["sigma"] * noise)
+    return jnp.append(recruits, escaped[:-1] * ages.survival[1]), caught(rate), spawning
+
+
+def begin(data: Data, noise: jax.Array) -> tuple[State, jax.Array]:
+    """Year 0 is surveyed, and not fished. Catches are in units of K."""
+    numbers = jnp.exp(data["sigma"] * noise[:-2]) * data["schedule"].survival
+    surveyed = observed(numbers @ data["surveyed"], data["survey_cv"], noise[-2])
+    numbers, _, _ = krill_year(data, numbers, jnp.zeros(()), noise[-1])
+    colony = predators.unfished(data["animals"], data["oldest"])
+    return (numbers, colony), (data["level"] * surveyed / data["K"])[np.newaxis]
+
+
+def census(data: Data, state: State) -> jax.Array:
+    return jnp.append(state[0] @ data["schedule"].november / data["K"], state[1].adults)
+
+
+def year(
+    data: Data, _y: jax.Array, state: State, limits: jax.Array, noise: jax.Array
+) -> tuple[State, Year]:
+    numbers, catch, _ = krill_year(data, state[0], limits[0] * data["K"], noise[0])
+    state = (numbers, predators.year(data["animals"], state[1], census(data, state)[0]))
+    krill = census(data, state)[:1]
+    return state, pulse_year(krill, (catch / data["K"])[np.newaxis], limits, krill=krill)

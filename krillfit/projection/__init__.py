@@ -1,0 +1,1 @@
+"""Trials of catch rules, for any model. Nothing here touches a file."""

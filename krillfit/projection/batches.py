@@ -1,0 +1,127 @@
+"""Run a study's trials a block at a time, so that memory does not grow with their number.
+
+A trial's random numbers depend only on the seed and its own number. Blocks have a fixed width and
+are added up in order, so no way of dividing the work can change a digit of the results.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from krillfit.errors import InputError
+from krillfit.model import Floats
+from krillfit.projection.study import UNFISHED, Case, Scenario, Start
+from krillfit.projection.tally import Places, Scoring, Tally, score
+from krillfit.projection.trial import Path, World, compiled_trials
+
+FAN_TRIALS = 1000
+_GOLDEN_RATIO = (5**0.5 - 1) / 2
+
+
+@dataclass(frozen=True)
+class Experiment:
+    cases: Sequence[Case]
+    trials: int
+    seed: int
+    fishing_years: int
+    recovery_years: int
+    depletion: float
+
+    def batches(self, size: int) -> list[tuple[int, range]]:
+        """Each batch's case, and the first trial of each of its blocks."""
+        batches = []
+        for index, case in enumerate(self.cases):
+            firsts = range(0, self.trials, case.first.world.lanes)
+            blocks = -(-size // firsts.step)
+            batches += [(index, firsts[i : i + blocks]) for i in range(0, len(firsts), blocks)]
+        return batches
+
+
+def deal(weights: Floats, trials: int) -> list[int]:
+    """The parameter set of each trial. However many are run, sets come up as their weights say."""
+    places = (np.arange(trials) + 0.5) * _GOLDEN_RATIO % 1
+    return np.searchsorted(np.cumsum(weights)[:-1] / np.sum(weights), places, "right").tolist()
+
+
+def draw(world: World, years: int, seed: Sequence[int], trials: range) -> tuple[Floats, Floats]:
+    size = world.first_draws + years * world.yearly_draws
+    numbers = np.array([np.random.default_rng([*seed, t]).standard_normal(size) for t in trials])
+    yearly = numbers[:, world.first_draws :].reshape(len(trials), years, world.yearly_draws)
+    return numbers[:, : world.first_draws], yearly
+
+
+def run_batch(experiment: Experiment, batch: tuple[int, range]) -> list[list[Tally]]:
+    """For each block, a tally of the unfished trials and then one for each scenario."""
+    return [_run_block(experiment, experiment.cases[batch[0]], first) for first in batch[1]]
+
+
+def _run_block(experiment: Experiment, case: Case, first: int) -> list[Tally]:
+    block = _Block(experiment, case, first)
+    scoring = Scoring(Places(case.first.layout), experiment.fishing_years, experiment.depletion)
+    before = np.array([start.krill_before for start in block.starts])
+    collapsed = np.array([start.collapsed for start in block.starts])
+    no_fishing = replace(UNFISHED, controls=case.scenarios[0].controls)
+    unfished, tallies = block.run(no_fishing), []
+    for scenario in (no_fishing, *case.scenarios):
+        count = int(min(experiment.trials, scenario.most_trials, first + len(before))) - first
+        if count <= 0:
+            tallies.append(Tally())
+            continue
+        path = unfished if scenario is no_fishing else block.run(scenario)
+        used = jax.tree.map(lambda rows, n=count: rows[:n], (path, unfished, before, collapsed))
+        _check(used[0], scenario, case.name, first)
+        tallies.append(score(scoring, (FAN_TRIALS - first) * scenario.is_main, *used))
+    return tallies
+
+
+class _Block:
+    """Trials that run side by side, with the same random numbers under every scenario."""
+
+    def __init__(self, experiment: Experiment, case: Case, first: int) -> None:
+        trials = range(first, first + case.first.world.lanes)
+        years = experiment.fishing_years + experiment.recovery_years
+        self.starts = [case.starts[case.sets[trial % len(case.sets)]] for trial in trials]
+        self._is_fishing = np.arange(years) < experiment.fishing_years
+        self._is_shared = case.is_shared
+        # Members of a reference set may differ in what is compiled in, and then take turns.
+        self._worlds = {
+            world: jax.device_put(
+                (self._data(example), draw(world, years, [experiment.seed, case.stream], trials))
+            )
+            for world, example in {start.world: start for start in self.starts}.items()
+        }
+
+    def _data(self, example: Start) -> Any:
+        if self._is_shared:
+            return example.data
+        sets = [(s if s.world == example.world else example).data for s in self.starts]
+        return jax.tree.map(lambda *values: np.stack(values), *sets)
+
+    def run(self, scenario: Scenario) -> Path:
+        controls = {name: float(value) for name, value in scenario.controls.items()}
+        controls["level"] = float(scenario.level)
+        paths: list[Path] = []
+        for world, (data, noise) in self._worlds.items():
+            trials = compiled_trials(world, scenario.rule, is_shared=self._is_shared)
+            paths.append(jax.device_get(trials(data, controls, noise, self._is_fishing)))
+        if len(paths) == 1:
+            return paths[0]
+        own = [list(self._worlds).index(start.world) for start in self.starts]
+        return jax.tree.map(lambda *each: np.stack(each)[own, range(len(own))], *paths)
+
+
+def _check(path: Path, scenario: Scenario, case: str, first: int) -> None:
+    """Name whichever went wrong first: the rule, or the model."""
+    is_bad_limit = ~np.all(np.isfinite(path.limits) & (path.limits >= 0), axis=2)
+    is_broken = ~np.all(np.isfinite(path.abundance[:, 1:]), axis=2)
+    for trial, year in np.argwhere(is_bad_limit | is_broken):
+        where = f"in year {year + 1} of trial {first + trial + 1} ({case}; {scenario.strategy})"
+        if is_bad_limit[trial, year]:
+            raise InputError(
+                f"the catch rule gave a limit that is negative or not a number, {where}. An index "
+                "is NaN wherever nothing has been observed."
+            )
+        raise InputError(f"the model gave a population that is not a finite number, {where}.")

@@ -1,0 +1,158 @@
+"""Figures of a projection: the trade-off, risk against catch, and trajectory fans."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+from matplotlib.axes import Axes
+
+from krillfit.reports import canvas
+from krillfit.reports.canvas import FAINT, INK, Panels, Picture, colour
+
+Place = tuple[str, str, str]  # case, group, area
+_PLACE = ["case", "group", "area"]
+_UNFISHED = "unfished"
+
+
+class RiskFigures:
+    def __init__(self, record: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]) -> None:
+        """Where there is an average of the cases, only that is drawn."""
+        self._record = record
+        cases = tables["summary"].case.unique()[: 1 if record["is_averaged"] else None]
+        self._summary, self._risk, self._fans = (
+            tables[name][tables[name].case.isin(cases)] for name in ("summary", "risk", "fans")
+        )
+        self._has_cases = len(cases) > 1
+        self._colours = {name: colour(i) for i, name in enumerate(self._summary.strategy.unique())}
+        places = list(dict.fromkeys(self._risk[_PLACE].itertuples(index=False, name=None)))
+        # A group's total comes after its areas, so it is the one that stays here.
+        self._wholes = list({place[:2]: place for place in places}.values())
+        self._areas: dict[str, list[Place]] = {}
+        for place in places:
+            if place not in self._wholes:
+                self._areas.setdefault(place[1], []).append(place)
+
+    def _title(self, place: Place) -> str:
+        case, group, _ = place
+        if place not in self._wholes:
+            return place[2]
+        if not self._has_cases:
+            return group
+        return case if case.endswith(group) else f"{group}, {case}"
+
+    def _pages(self, *, by_area: bool) -> Iterator[tuple[str, Sequence[Place], list[str]]]:
+        sets = self._areas if by_area else {"": self._wholes}
+        for group, places in sets.items():
+            for page in canvas.pages(places):
+                yield (
+                    f"{group} by area" if group else "each group",
+                    page,
+                    list(map(self._title, page)),
+                )
+
+    def trade_off(self) -> Iterator[Picture]:
+        level = f"{self._record['depletion']:.0%}"
+        measures = {
+            "stocks_depleted": "Share of predator stocks depleted",
+            "krill_depleted": "Chance that krill is depleted",
+        }
+        panels = [
+            (f"{case}: {name.split('_')[0]}" if self._has_cases else title, rows, name)
+            for case, rows in self._summary.groupby("case", sort=False)
+            for name, title in measures.items()
+            if rows[name].notna().any()
+        ]
+        for page in canvas.pages(panels):
+            x_label = f"Mean catch taken ({self._record['catch_unit']} a year)"
+            figure = Panels([title for title, _, _ in page], x_label, "Risk")
+            for axes, (_, table, name) in zip(figure.axes, page, strict=True):
+                for strategy, rows in table.groupby("strategy", sort=False):
+                    x, y, error = (rows[c].to_numpy() for c in ("catch", name, f"{name}_se"))
+                    self._curve(axes, strategy, x, y, (y - 1.96 * error, y + 1.96 * error))
+                axes.set_ylim(-0.02 * (top := max(0.05, 1.1 * table[name].max())), min(top, 1.04))
+            yield figure.picture(
+                "The trade-off between catch and risk",
+                f"Each dot is one level of fishing. Depleted means under {level} of the same trial "
+                "unfished, when fishing ends. Whiskers are 95% Monte Carlo intervals. A strategy "
+                "is better the lower and the further right it lies.",
+            )
+
+    def _curve(self, axes: Axes, strategy: str, x: Any, y: Any, interval: tuple[Any, Any]) -> None:
+        shade = self._colours[strategy]
+        canvas.whiskers(axes, x, *interval, color=shade, lw=0.6)
+        axes.plot(x, y, "o-", color=shade, lw=0.9, ms=2, label=strategy)
+        canvas.use_compact_labels(axes.xaxis)
+
+    def risk(self, measure: str, meaning: str, *, by_area: bool) -> Iterator[Picture]:
+        table = self._risk[(self._risk.measure == measure) & (self._risk.strategy != _UNFISHED)]
+        curves = _split(table, ["level", "probability", "lower", "upper"])
+        for subject, page, titles in self._pages(by_area=by_area):
+            shown = [(p, title) for p, title in zip(page, titles, strict=True) if p in curves]
+            if not shown:
+                continue
+            figure = Panels([t for _, t in shown], self._record["level_label"], "Probability")
+            for axes, (place, _) in zip(figure.axes, shown, strict=True):
+                for strategy, (x, y, lower, upper) in curves[place].items():
+                    self._curve(axes, strategy, x, y, (lower, upper))
+                _mark_unscored(axes, y)
+                axes.set(ylim=(-0.03, 1.03), xlim=(0, 1.04 * table.level.max() or 1))
+            yield figure.picture(
+                f"Risk against catch: {subject}",
+                f"{meaning} Whiskers are 95% Monte Carlo intervals.",
+            )
+
+    def fans(self, *, is_relative: bool, by_area: bool) -> Iterator[Picture]:
+        prefix = "relative_" * is_relative
+        table = self._fans[self._fans.strategy != _UNFISHED] if is_relative else self._fans
+        fans = _split(table, ["year", *(prefix + name for name in ("median", "lower", "upper"))])
+        levels = self._fans.level[self._fans.strategy != _UNFISHED]
+        for subject, page, titles in self._pages(by_area=by_area) if len(levels) else ():
+            units = self._record["units"]
+            if not is_relative:
+                titles = [
+                    t + f" ({units.get(p[1])})" * (p[1] in units)
+                    for p, t in zip(page, titles, strict=True)
+                ]
+            figure = Panels(titles, "Year", "Share of unfished" if is_relative else "Abundance")
+            for axes, place in zip(figure.axes, page, strict=True):
+                self._draw_fans(axes, fans.get(place, {}), is_relative=is_relative)
+            yield figure.picture(
+                f"Trajectories{' relative to unfished' * is_relative}: {subject}",
+                f"At the level {canvas.compact(levels.iloc[0])}. Lines are medians, and shading "
+                "holds 90% of trials, for the first strategy"
+                + ("." if is_relative else " and for no fishing.")
+                + " Fishing stops at the dotted line." * bool(self._record["recovery_years"]),
+            )
+
+    def _draw_fans(self, axes: Axes, fans: Mapping[str, Any], *, is_relative: bool) -> None:
+        shaded = 1 if is_relative else 2
+        for i, (strategy, (years, median, lower, upper)) in enumerate(fans.items()):
+            shade = self._colours.get(strategy, FAINT)
+            axes.plot(years, median, color=shade, lw=1, label=strategy)
+            if i < shaded:
+                axes.fill_between(years, lower, upper, color=shade, alpha=0.2, lw=0)
+            if i == 0:
+                _mark_unscored(axes, median)
+                axes.set_xlim(years[0], years[-1])
+                if self._record["recovery_years"]:
+                    axes.axvline(years[self._record["fishing_years"]], color=INK, lw=0.6, ls=":")
+        low, high = axes.get_ylim()
+        # A relative axis always reaches the depletion level, so that a small effect looks small.
+        least = min(low, self._record["depletion"] - 0.03) if is_relative else 0
+        axes.set_ylim(max(least, 0), min(max(high, 1.03), 3) if is_relative else high)
+        canvas.use_year_labels(axes.xaxis)
+        canvas.use_compact_labels(axes.yaxis)
+
+
+def _split(table: pd.DataFrame, columns: list[str]) -> dict[Place, dict[str, Any]]:
+    """For each place and strategy, an array with a row for each of `columns`."""
+    values, found = table[columns].to_numpy(float), {}  # type: ignore[var-annotated]
+    groups = table.groupby([*_PLACE, "strategy"], sort=False).indices
+    for (*place, strategy), rows in sorted(groups.items(), key=lambda item: item[1][0]):
+        found.setdefault(tuple(place), {})[strategy] = values[rows].T
+    return found
+
+
+def _mark_unscored(axes: Axes, values: Any) -> None:
+    if pd.isna(values).all():
+        axes.text(0.5, 0.5, "collapsed", color=FAINT, ha="center", transform=axes.transAxes)

@@ -1,0 +1,45 @@
+"""The sections of a projection's report."""
+
+from collections.abc import Iterator
+
+from krillfit.projection.batches import FAN_TRIALS
+from krillfit.reports import risk_sheets
+from krillfit.reports.blocks import Block, Folded, Section
+from krillfit.reports.risk_figures import RiskFigures
+from krillfit.result import Result
+
+
+def sections(result: Result) -> Iterator[Section]:
+    record = result.record
+    figures = RiskFigures(record, result.tables)
+    meanings = risk_sheets.meanings(record)
+
+    blocks: list[Block] = []
+    for caption, sheet in risk_sheets.leading_sheets(result):
+        blocks += [sheet, caption]
+    blocks += [Folded(*pair) for pair in risk_sheets.study_sheets(result)]
+    every = risk_sheets.summary_sheet(result.tables["summary"], record)
+    yield Section(
+        "Summary", [*blocks, Folded("Every strategy and level", every), *figures.trade_off()]
+    )
+
+    blocks = [*figures.risk("depletion", meanings["depletion"], by_area=False)]
+    blocks += figures.risk("depletion", meanings["depletion"], by_area=True)
+    for measure in ("no_recovery", "krill_low"):
+        blocks += figures.risk(measure, meanings[measure], by_area=False)
+    risks = risk_sheets.main_risks(result)
+    blocks += [
+        Folded(f"At the main level: {meaning}", risk_sheets.risk_sheet(rows))
+        for measure, meaning in meanings.items()
+        if len(rows := risks[risks.measure == measure].drop(columns="measure"))
+    ]
+    yield Section("Risk", blocks)
+
+    blocks = [
+        *figures.fans(is_relative=False, by_area=False),
+        *figures.fans(is_relative=True, by_area=False),
+        *figures.fans(is_relative=True, by_area=True),
+    ]
+    if record["trials"] > FAN_TRIALS:
+        blocks.insert(0, f"Fans are drawn from the first {FAN_TRIALS:,} trials.")
+    yield Section("Trajectories", blocks)

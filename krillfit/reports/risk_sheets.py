@@ -1,0 +1,138 @@
+"""The tables of a projection, for the terminal and the page."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import pandas as pd
+
+from krillfit.reports.sheets import Sheet, sheet
+from krillfit.result import Result
+from krillfit.wording import number
+
+_MOST_RISKS = 10
+
+
+def meanings(record: Mapping[str, Any]) -> dict[str, str]:
+    level = f"{record['depletion']:.0%} of the same trial unfished"
+    return {
+        "depletion": f"The chance of being under {level} when fishing ends.",
+        "no_recovery": f"The chance of still being under {level}, "
+        f"{min(record['recovery_years'], 30)} years after fishing ends.",
+        "krill_low": "The chance that krill is under 20% of its level before fishing, in any "
+        "year of fishing. This counts natural variation and trends too.",
+        "krill_escapement": "The chance that krill is under 75% of its level before fishing, in "
+        "the last year of fishing. This counts natural variation and trends too.",
+    }
+
+
+def _with_error(table: pd.DataFrame, column: str, error: str) -> list[str]:
+    pairs = zip(table[column], table[error], strict=True)
+    return ["" if pd.isna(value) else f"{value:.3f} ± {se:.3f}" for value, se in pairs]
+
+
+def _case_heading(table: pd.DataFrame) -> dict[str, str]:
+    return {"case": "Case"} if table.case.nunique() > 1 else {}
+
+
+def summary_sheet(table: pd.DataFrame, record: Mapping[str, Any]) -> Sheet:
+    risks = {
+        "closure": "Closed",
+        "stocks_depleted": "Predator stocks depleted",
+        "krill_depleted": "Krill depleted",
+    }
+    shown = table.assign(**{name: _with_error(table, name, f"{name}_se") for name in risks})
+    shown["variability"] = table.variability.round(3)
+    columns = _case_heading(table) | {"strategy": "Strategy", "level": "Level", "trials": "Trials"}
+    columns |= {"catch": f"Catch ({record['catch_unit']})", "share_taken": "Share taken"}
+    return sheet(shown, columns | {"variability": "Variability"} | risks, 3)
+
+
+def risk_sheet(table: pd.DataFrame) -> Sheet:
+    marks = [f"in {share:.0%} of trials" if share else "" for share in table.collapsed]
+    shown = table.assign(probability=_with_error(table, "probability", "se"), collapsed=marks)
+    columns = _case_heading(table) | {"strategy": "Strategy", "group": "Group", "area": "Area"}
+    columns |= {"measure": "Measure", "probability": "Probability ± SE"}
+    return sheet(shown, columns | {"collapsed": "Already collapsed"})
+
+
+def main_risks(result: Result) -> pd.DataFrame:
+    """Those of the main level, and of the average where there is one."""
+    summary = result.tables["summary"]
+    cases = summary.case.unique()[: 1 if result.record["is_averaged"] else None]
+    main = summary[summary.is_main & summary.case.isin(cases)]
+    return result.tables["risk"].merge(main[["case", "strategy", "level"]])
+
+
+def leading_sheets(result: Result) -> Iterator[tuple[str, Sheet]]:
+    """What to read first, each with its caption."""
+    tables = result.tables
+    if "statistics" in tables:
+        yield _statistics(tables["statistics"], result.record["trials"])
+    elif "response" in tables:
+        yield from _response(tables["response"])
+    else:
+        summary = tables["summary"]
+        yield (
+            "All areas together, with Monte Carlo standard errors. Catch is the yearly mean; "
+            "variability is its mean yearly change over that mean; closed is the share of fishing "
+            "seasons lost to a threshold. Depleted means under "
+            f"{result.record['depletion']:.0%} of the same trial unfished, when fishing ends.",
+            summary_sheet(summary[summary.is_main], result.record),
+        )
+        risks = main_risks(result).query("measure == 'depletion' and probability > 0")
+        if len(risks):
+            yield (
+                "The highest risks of depletion.",
+                risk_sheet(risks.nlargest(_MOST_RISKS, "probability")),
+            )
+
+
+def _statistics(table: pd.DataFrame, trials: int) -> tuple[str, Sheet]:
+    keys = [name for name in ("strategy", "stock", "C_c", "c_r") if name in table]
+    table = table.drop_duplicates([*keys, "statistic"])
+    cells = [f"{mean:.3f} ({sd:.3f})" for mean, sd in zip(table["mean"], table.sd, strict=True)]
+    wide = table.assign(cell=cells).pivot(index=keys, columns="statistic", values="cell")
+    names = [*keys, "C_av", "C_20", "B21_K", "Bmin_K", "P_redn"]
+    return (
+        f"Means over {trials:,} trials, with standard deviations. The Monte Carlo error of a mean "
+        f"is its standard deviation over {trials**0.5:.3g}. Catches are in million tonnes.",
+        sheet(wide.reset_index(), {name: name for name in names}),
+    )
+
+
+def _response(table: pd.DataFrame) -> Iterator[tuple[str, Sheet]]:
+    for (model, strategy), rows in table[table.strategy != "unfished"].groupby(
+        ["model", "strategy"], sort=False
+    ):
+        cells = [
+            ("extinct" if pd.isna(row.stochastic) else f"{row.stochastic:.3f}")
+            + f" ({row.deterministic:.2f})" * pd.notna(row.deterministic)
+            for row in rows.itertuples()
+        ]
+        levels = [number(level) for level in rows.level]
+        wide = rows.assign(cell=cells, level=levels, reference=rows.reference.round(3)).pivot(
+            index=["predator", "reference"], columns="level", values="cell"
+        )
+        rate = "γ" if model == "one-way" else "F"
+        yield (
+            f"The {model} model, with a {strategy} catch. Each cell is the final median number "
+            "over the reference, which is the unfished median of the last quarter of the years. "
+            "In brackets is the number at a steady krill biomass.",
+            sheet(
+                wide.reset_index().set_index("predator").loc[rows.predator.unique()].reset_index(),
+                {"predator": "Predator", "reference": "Reference"}
+                | {level: f"{rate} = {level}" for level in levels},
+            ),
+        )
+
+
+def study_sheets(result: Result) -> Iterator[tuple[str, Sheet]]:
+    captions = {
+        "thresholds": "Survival thresholds: as given, and from each model of unfished krill",
+        "feasibility": "The feasible range of J, and the steady krill at which a predator dies out",
+        "calibration": "The calibration of K: the harvested fraction F, and recruits in 10¹²",
+    }
+    for name, caption in captions.items():
+        if name in result.tables:
+            table = result.tables[name]
+            yield caption, sheet(table, {column: column.replace("_", " ") for column in table})

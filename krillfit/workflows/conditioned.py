@@ -1,0 +1,88 @@
+"""The parameter sets in stored results, ready to be projected."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from krillfit.errors import InputError
+from krillfit.model import Floats
+from krillfit.problem import Changes, Problem
+from krillfit.projection.batches import deal
+from krillfit.projection.study import Source
+from krillfit.result import Result
+from krillfit.workflows.profiling import checked_point, stored_point
+from krillfit.workflows.records import reopen
+from krillfit.workflows.reference_sets import members_of
+from krillfit.workflows.sampling import chosen_draws
+
+
+@dataclasses.dataclass(frozen=True)
+class Choice:
+    trials: int
+    seed: int
+    draws: int | None
+    allow_unconverged: bool
+
+
+def source_of(name: str, result: Result, choice: Choice) -> tuple[Source, list[str]]:
+    """The best fit, a reference set's members or posterior draws; and what the user should know."""
+    kind, problem = result.record["kind"], reopen(result, None)
+    if kind != "fit" and choice.draws is not None:
+        raise InputError(f"draws come from a fit, and {name} holds a {kind}.")
+    if kind == "reference-set":
+        return _members(name, problem, result, choice.trials)
+    if not (result.converged or (choice.allow_unconverged and kind == "fit")):
+        remedy = " To project it all the same, add --allow-unconverged." * (kind == "fit")
+        raise InputError(f"{name}: {result.headline}{remedy}")
+    x = stored_point(problem, result).x if kind == "fit" else problem.space.start
+    warnings = list(_warnings(name, result, choice))
+    if choice.draws is None:
+        return Source(name, {1: (problem, x)}, [1], is_one_set=True), warnings
+
+    generator = np.random.default_rng(choice.seed)
+    draws = chosen_draws(
+        result, choice.draws, generator, allow_unconverged=choice.allow_unconverged
+    )
+    numbers = generator.permutation(draws.index + 1)[: choice.trials].tolist()
+    values = draws.rename(columns=lambda column: column.removeprefix("at "))
+    models = {n: (problem, problem.space.vector(values.loc[n - 1])) for n in numbers}
+    return Source(name, models, numbers, is_one_set=False), warnings
+
+
+def _warnings(name: str, result: Result, choice: Choice) -> Iterator[str]:
+    if not result.converged:
+        yield f"{name} did not converge, so this projection is not for advice."
+    if choice.draws is not None:
+        if not result.record.get("posterior", {}).get("converged"):
+            yield f"The chains of {name} did not converge, so its draws are not a posterior."
+    elif result.record["kind"] == "fit":
+        yield (
+            f"{name} is one best fit, so these risks leave out parameter uncertainty. Project a "
+            "reference set, or run `krillfit sample` and then give --draws."
+        )
+    else:
+        yield f"{name} is projected as given, without being conditioned on data."
+
+
+def _members(name: str, problem: Problem, result: Result, trials: int) -> tuple[Source, list[str]]:
+    table = result.tables["members"]
+    weighted = table[table.weight > 0].set_index("member")
+    if weighted.empty or problem.config.reference_set is None:
+        raise InputError(f"no member of {name} carries weight, so there is nothing to project.")
+    members = members_of(problem.config.reference_set)
+    sets = weighted.index[deal(weighted.weight.to_numpy(), trials)].tolist()
+
+    def model(row: pd.Series) -> tuple[Problem, Floats]:
+        own = problem.changed(Changes(members[row.name - 1].settings))
+        return own, checked_point(own, row, row.nll).x
+
+    models = {number: model(weighted.loc[number]) for number in dict.fromkeys(sets)}
+    warnings = [f"In {name}: {warning}" for warning in result.warnings]
+    if len(models) < len(weighted):
+        warnings.append(
+            f"The trials reach {len(models):,} of the {len(weighted):,} members of {name} that "
+            "carry weight."
+        )
+    return Source(name, models, sets, is_one_set=len(weighted) == 1), warnings

@@ -1,0 +1,112 @@
+"""From what a user asks to have projected, to results and a checked request."""
+
+import math
+import numbers
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from krillfit.errors import InputError, unknown
+from krillfit.io import folder, limits, opening, shipped
+from krillfit.io.config import Value
+from krillfit.io.opening import Location
+from krillfit.io.rule_files import read_rule
+from krillfit.models import STUDIES
+from krillfit.projection.study import Request
+from krillfit.result import Result
+from krillfit.workflows import simulation
+from krillfit.workflows.options import check_count
+from krillfit.workflows.risk_tables import AVERAGE
+
+_MOST_LEVELS = 200
+
+
+def _several(given: Any) -> list[Any]:
+    is_one = isinstance(given, str | os.PathLike | Result) or not hasattr(given, "__len__")
+    return [given] if is_one else list(given)
+
+
+def request(catch: Any, gamma: Any, allocation: Any, rule: Any, years: int | None) -> Request:
+    """Each of the first four is one value or several."""
+    if years is not None:
+        check_count("years", years, 1, limits.PROJECTED_YEARS)
+    rules = [
+        read_rule(Path(one).expanduser())
+        if not callable(one) and Path(one).suffix == ".py"
+        else one
+        for one in _several(rule)
+    ]
+    return Request(
+        _levels("catch", catch, 1e10),
+        _levels("gamma", gamma, 10),
+        [str(one) for one in _several(allocation)],
+        [one if callable(one) else str(one) for one in rules],
+        years,
+    )
+
+
+def _levels(name: str, given: Any, most: float) -> list[float]:
+    values = _several(given)
+    if len(values) > _MOST_LEVELS:
+        raise InputError(f"give at most {_MOST_LEVELS} values of {name}, not {len(values):,}.")
+    for value in values:
+        if not (
+            isinstance(value, numbers.Real) and math.isfinite(value) and 0 <= float(value) <= most
+        ):
+            raise InputError(f"{name} is {value}, but must be a number from 0 to {most:,.0f}.")
+    return list(dict.fromkeys(map(float, values)))
+
+
+def _study(source: object) -> str | None:
+    return source.casefold() if isinstance(source, str) and source.casefold() in STUDIES else None
+
+
+def gather(
+    source: Result | Location | Sequence[Result | Location], settings: Mapping[str, Value]
+) -> tuple[str | dict[str, Result], dict[str, Value]]:
+    """A study's name, or results by name; and the settings that are left for the projection."""
+    sources, left = _several(source), dict(settings)
+    if not sources:
+        raise InputError("there is nothing to project.")
+    if study := next(filter(None, map(_study, sources)), None):
+        if len(sources) > 1:
+            raise InputError(f"{study} is projected on its own.")
+        return study, left
+    results: dict[str, Result] = {}
+    for one in sources:
+        name, result = (one.record["name"], one) if isinstance(one, Result) else _opened(one, left)
+        results[name + f" {len(results) + 1}" * (name in (*results, AVERAGE))] = result
+    return results, left
+
+
+def _opened(source: Location, settings: dict[str, Value]) -> tuple[str, Result]:
+    """Stored results; or Foosa as a file gives it, which may take the setting `file`."""
+    path = Path(source).expanduser()
+    if (path / folder.RECORD).exists() or (path.is_dir() and source not in shipped.fits()):
+        return path.resolve().name, folder.read(path)
+    if source == "foosa":
+        changes = {"file": settings.pop("file")} if "file" in settings else {}
+    elif source in shipped.fits() or path.suffix in (".toml", ".py"):
+        raise InputError(
+            f"{source} has to be fitted first. Run `krillfit fit {source}`, and project its "
+            "results folder. SMOM needs dynamic krill, as in smom-local."
+        )
+    elif path.suffix or len(path.parts) > 1 or path.exists():
+        if not path.exists():
+            raise InputError(f"{path}: no such folder or file.")
+        changes = {"file": str(path)}
+    else:
+        raise InputError(
+            unknown("model", str(source), ["foosa", *STUDIES]) + " Or give a results folder."
+        )
+    problem = opening.open_fit("foosa", changes=changes, observations=[])
+    name = Path(problem.config.tables["file"].file).stem
+    return name, simulation.simulate(problem, noise=False, seed=0)
+
+
+def usual_folder(sources: Sequence[str]) -> Path:
+    first = Path(sources[0]).expanduser()
+    if len(sources) == 1 and not _study(sources[0]) and (first / folder.RECORD).exists():
+        return first / "projection"
+    return Path("results") / (_study(sources[0]) or "foosa-projection")

@@ -1,0 +1,182 @@
+"""The tallies of a projection as tidy tables."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from krillfit.inference.catalogue import ALL_AREAS
+from krillfit.model import Floats
+from krillfit.models.collapse import COLLAPSE
+from krillfit.projection.study import UNFISHED, Case, Scenario, Study
+from krillfit.projection.tally import PROBABILITIES, Places, Tally, divide, quantiles
+from krillfit.wording import listing
+
+AVERAGE = "average"
+_FAN = {"lower": 0.05, "median": 0.5, "upper": 0.95}
+_Z95 = 1.959964
+Columns = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    name: str
+    case: Case
+    tallies: Sequence[Tally]  # unfished first
+
+
+def tables(outcomes: Sequence[Outcome]) -> dict[str, pd.DataFrame]:
+    parts: dict[str, list[Columns]] = {}
+    for outcome in outcomes:
+        case, places = outcome.case, Places(outcome.case.first.layout)
+        for scenario, tally in zip([UNFISHED, *case.scenarios], outcome.tallies, strict=True):
+            labels = {"case": outcome.name, "strategy": scenario.strategy, "level": scenario.level}
+            for name, columns in _parts(outcome, places, scenario, tally):
+                parts.setdefault(name, []).append(labels | columns)
+    order = ["summary", "risk", "relative", "fishery", "fans", "trials"]
+    return {name: _joined(parts[name]) for name in order if name in parts}
+
+
+def _joined(parts: Sequence[Columns]) -> pd.DataFrame:
+    """One table from many small ones, whose single values fill their columns."""
+    lengths = [max(np.size(values) for values in part.values()) for part in parts]
+    return pd.DataFrame(
+        {
+            name: np.concatenate(
+                [
+                    np.broadcast_to(p.get(name, np.nan), n)
+                    for p, n in zip(parts, lengths, strict=True)
+                ]
+            )
+            for name in dict.fromkeys(name for part in parts for name in part)
+        }
+    )
+
+
+def _parts(
+    outcome: Outcome, places: Places, scenario: Scenario, tally: Tally
+) -> Iterator[tuple[str, Columns]]:
+    groups, areas = np.array(places.labels).T
+    labels = {"group": groups, "area": areas}
+    collapsed = tally.estimate("collapsed")[0]
+    for measure in filter(tally.sums.__contains__, PROBABILITIES):
+        rows = places.is_krill | (not measure.startswith("krill"))
+        own = {name: values[rows] for name, values in labels.items()}
+        numbers = _probabilities(tally, measure)
+        yield "risk", own | {"measure": measure} | numbers | {"collapsed": collapsed[rows]}
+    if scenario.is_main:
+        yield "fans", _fans(outcome, labels, tally)
+    if scenario is UNFISHED:
+        return
+    relative = tally.every("relative")
+    yield "relative", labels | quantiles(relative, _FAN) | {"collapsed": collapsed}
+    fishery = _fishery(tally)
+    fished = outcome.case.first.world.areas
+    rows = slice(-1, None) if fished == (ALL_AREAS,) else slice(None)
+    yield (
+        "fishery",
+        {k: np.array(v)[rows] for k, v in {"area": [*fished, ALL_AREAS], **fishery}.items()},
+    )
+    yield "summary", _summary(places, scenario, tally, fishery)
+    if scenario.is_main and outcome.name != AVERAGE:
+        count = len(relative)
+        yield (
+            "trials",
+            {
+                "trial": np.arange(count) + 1,
+                "set": np.resize(outcome.case.sets, count),
+                **{name: tally.every(name) for name in ("catch", "variability")},
+                **{f"relative[{g}]": relative[:, i] for g, i in places.wholes.items()},
+            },
+        )
+
+
+def _probabilities(tally: Tally, measure: str) -> Columns:
+    """With Wilson's 95% interval, which still has a width where no trial, or every one, failed."""
+    chance, error, trials = tally.estimate(measure)
+    pull = divide(np.full_like(trials, _Z95**2), trials)
+    centre, half = chance + pull / 2, np.sqrt(pull * chance * (1 - chance) + pull**2 / 4)
+    lower, upper = (
+        np.clip((centre + side * half) / (1 + pull), 0, 1).round(12) for side in (-1, 1)
+    )
+    return {
+        "probability": chance,
+        "se": error,
+        "lower": lower,
+        "upper": upper,
+        "trials": trials.astype(int),
+    }
+
+
+def _fishery(tally: Tally) -> Columns:
+    def variation(name: str) -> Floats:
+        """The CV over all years with a limit, in all trials."""
+        (mean, _, count), square = tally.estimate(name), tally.estimate(f"{name}_squared")[0]
+        variance = np.where(square - mean**2 > 1e-13 * square, square - mean**2, 0)
+        return divide(np.sqrt(variance * divide(count, count - 1)), mean)
+
+    columns = {}
+    for name in ("catch", "variability", "closure"):
+        columns[name], columns[f"{name}_se"], _ = tally.estimate(name)
+    for name in ("open_catch", "share_taken"):
+        columns[name], columns[f"{name}_cv"] = tally.estimate(name)[0], variation(name)
+    return columns
+
+
+def _summary(places: Places, scenario: Scenario, tally: Tally, fishery: Columns) -> Columns:
+    """All areas together: what the fishery gains, against what it risks."""
+    depleted, error, _ = tally.estimate("stocks_depleted")
+    krill, krill_error, _ = (
+        values[places.wholes["krill"]] for values in tally.estimate("depletion")
+    )
+    return {
+        "is_main": scenario.is_main,
+        "trials": len(tally.every("catch")),
+        **{name: values[-1] for name, values in fishery.items() if "open" not in name},
+        "stocks_depleted": depleted[0],
+        "stocks_depleted_se": error[0],
+        "krill_depleted": krill,
+        "krill_depleted_se": krill_error,
+    }
+
+
+def _fans(outcome: Outcome, labels: Columns, tally: Tally) -> Columns:
+    paths, twins = tally.every("abundance"), outcome.tallies[0].every("abundance")
+    relative = np.where(tally.every("is_scored")[:, np.newaxis], divide(paths, twins), np.nan)
+    years = outcome.case.first.layout.first_year + np.arange(paths.shape[1])
+    fans = quantiles(paths, _FAN) | {
+        f"relative_{k}": v for k, v in quantiles(relative, _FAN).items()
+    }
+    return {
+        **{name: np.repeat(values, len(years)) for name, values in labels.items()},
+        "year": np.tile(years, paths.shape[2]),
+        **{name: values.T.ravel() for name, values in fans.items()},
+    }
+
+
+def warnings(risks: Mapping[str, pd.DataFrame], study: Study) -> Iterator[str]:
+    def names(rows: pd.DataFrame) -> str:
+        texts = rows.group + "[" + rows.area + "]"
+        if len(study.cases) > 1:
+            texts += " in " + rows.case
+        return listing(texts.unique(), most=12)
+
+    risk, fans = (risks[name].query("case != @AVERAGE") for name in ("risk", "fans"))
+    if len(rows := risk[risk.collapsed > 0]):
+        yield (
+            f"Already collapsed in the fit, and so marked and not scored: {names(rows)}. Where "
+            "that holds for only some parameter sets, the others are scored."
+        )
+    ends = fans[fans.strategy == UNFISHED.strategy].groupby(["case", "group", "area"], sort=False)
+    ends = ends.agg(
+        first=("median", "first"), last=("median", "last"), scored=("relative_median", "count")
+    )
+    if len(
+        rows := ends[(ends["last"] < COLLAPSE * ends["first"]) & (ends.scored > 0)].reset_index()
+    ):
+        yield (
+            f"Even unfished, these fall to under {COLLAPSE:.0%} of their first size in the median "
+            f"trial: {names(rows)}. Their size relative to unfished says little."
+        )
