@@ -1,13 +1,42 @@
 """How JAX functions are compiled here, and what is compiled into them."""
 
-from collections.abc import Iterator, Mapping
+import functools
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
-# Threads cost more than they save on the small arrays inside a loop over years.
-COMPILER_OPTIONS: dict[str, str | bool] = {"xla_cpu_multi_thread_eigen": False}
+# The arrays inside a loop over years are small. Threads cost more than they save on those, and
+# so does hard work by the compiler.
+_OPTIONS: dict[str, Any] = {
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 1,
+}
+
+
+def jit(function: Callable[..., Any], **arguments: Any) -> Any:
+    return jax.jit(function, compiler_options=_usable_options(), **arguments)
+
+
+def compiled_for_constants(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A decorator for a function whose first argument is `Constants`. It compiles when called."""
+    compiled = functools.cache(lambda: jit(function, static_argnums=0))
+    return functools.wraps(function)(lambda *arguments: compiled()(*arguments))
+
+
+@functools.cache
+def _usable_options() -> dict[str, Any]:
+    """XLA's options come and go between releases, so one that it refuses is left out."""
+    options, trial = dict(_OPTIONS), jax.jit(lambda x: x).lower(0.0)
+    while options:
+        try:
+            trial.compile(options)
+            break
+        except jax.errors.JaxRuntimeError as error:
+            options.pop(next((name for name in options if name in str(error)), min(options)))
+    return options
 
 
 class Constants(Mapping[str, Any]):

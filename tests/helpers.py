@@ -1,9 +1,11 @@
 """Small models with known answers, and shorthand for the tests."""
 
+import os
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 
 ROOT = Path(__file__).parent.parent
 EXPECTED = ROOT / "tests" / "expected"
@@ -63,3 +65,11 @@ def difference_jacobian(function, x, step=1e-6):
         (function(x + step * e) - function(x - step * e)) / (2 * step) for e in np.eye(len(x))
     ]
     return np.column_stack(columns)
+
+
+def reference_data(*parts):
+    """A third-party file, which is not kept in the repository."""
+    folder = os.environ.get("KRILLFIT_REFERENCE_DATA")
+    if not folder:
+        pytest.skip("KRILLFIT_REFERENCE_DATA does not name the folder of Foosa's own files")
+    return Path(folder, *parts)

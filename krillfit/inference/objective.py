@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from krillfit.compiling import COMPILER_OPTIONS, Constants, split_data
+from krillfit.compiling import Constants, jit, split_data
 from krillfit.errors import InputError, unknown
 from krillfit.inference.catalogue import Catalogue, Populations, Quantity
 from krillfit.inference.likelihood import Comparison, Observations, compare
@@ -137,7 +137,7 @@ def _compiled(structure: _Structure) -> Callable[..., Any]:
         both = jnp.concatenate([terms, quantities])
         return both, (both, output, comparison)
 
-    return jax.jit(jax.jacfwd(stacked, has_aux=True), compiler_options=COMPILER_OPTIONS)
+    return jit(jax.jacfwd(stacked, has_aux=True))
 
 
 class Objective:

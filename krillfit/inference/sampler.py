@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from numpyro.infer import NUTS
 
-from krillfit.compiling import COMPILER_OPTIONS
+from krillfit.compiling import jit
 from krillfit.errors import InputError
 from krillfit.inference.density import Density
 from krillfit.inference.estimate import Progress
@@ -63,7 +63,7 @@ def run_chains(density: Density, best: Point, effort: Effort, progress: Progress
     )
 
     def compiled(function: Callable[..., Any], *example: Any) -> Callable[..., Any]:
-        return jax.jit(function).lower(*example).compile(COMPILER_OPTIONS)
+        return jit(function).lower(*example).compile()
 
     def advance(state: Any) -> tuple[Any, Any]:
         state = kernel.sample(state, (), {})

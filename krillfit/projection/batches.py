@@ -4,6 +4,7 @@ A trial's random numbers depend only on the seed and its own number. Blocks have
 are added up in order, so no way of dividing the work can change a digit of the results.
 """
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -64,16 +65,18 @@ def _run_block(experiment: Experiment, case: Case, first: int) -> list[Tally]:
     before = np.array([start.krill_before for start in block.starts])
     collapsed = np.array([start.collapsed for start in block.starts])
     no_fishing = replace(UNFISHED, controls=case.scenarios[0].controls)
-    unfished, tallies = block.run(no_fishing), []
-    for scenario in (no_fishing, *case.scenarios):
-        count = int(min(experiment.trials, scenario.most_trials, first + len(before))) - first
-        if count <= 0:
-            tallies.append(Tally())
-            continue
-        path = unfished if scenario is no_fishing else block.run(scenario)
+    scenarios = [no_fishing, *case.scenarios]
+    tallies, unfished = [Tally() for _ in scenarios], None
+    due = [i for i, scenario in enumerate(scenarios) if first < scenario.most_trials]
+    # JAX runs in the background, so the next scenario is under way while this one is scored.
+    launched = itertools.chain((block.launch(scenarios[i]) for i in due), [[]])
+    for i, (running, _) in zip(due, itertools.pairwise(launched), strict=True):
+        scenario, path = scenarios[i], block.collect(running)
+        unfished = unfished or path
+        count = int(min(experiment.trials, scenario.most_trials)) - first
         used = jax.tree.map(lambda rows, n=count: rows[:n], (path, unfished, before, collapsed))
         _check(used[0], scenario, case.name, first)
-        tallies.append(score(scoring, (FAN_TRIALS - first) * scenario.is_main, *used))
+        tallies[i] = score(scoring, (FAN_TRIALS - first) * scenario.is_main, *used)
     return tallies
 
 
@@ -100,13 +103,18 @@ class _Block:
         sets = [(s if s.world == example.world else example).data for s in self.starts]
         return jax.tree.map(lambda *values: np.stack(values), *sets)
 
-    def run(self, scenario: Scenario) -> Path:
+    def launch(self, scenario: Scenario) -> list[Path]:
         controls = {name: float(value) for name, value in scenario.controls.items()}
         controls["level"] = float(scenario.level)
-        paths: list[Path] = []
-        for world, (data, noise) in self._worlds.items():
-            trials = compiled_trials(world, scenario.rule, is_shared=self._is_shared)
-            paths.append(jax.device_get(trials(data, controls, noise, self._is_fishing)))
+        return [
+            compiled_trials(world, scenario.rule, is_shared=self._is_shared)(
+                data, controls, noise, self._is_fishing
+            )
+            for world, (data, noise) in self._worlds.items()
+        ]
+
+    def collect(self, running: list[Path]) -> Path:
+        paths = jax.device_get(running)
         if len(paths) == 1:
             return paths[0]
         own = [list(self._worlds).index(start.world) for start in self.starts]

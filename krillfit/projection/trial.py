@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from krillfit.compiling import COMPILER_OPTIONS, Constants
+from krillfit.compiling import Constants, jit
 from krillfit.errors import InputError
 from krillfit.projection.rules import Monitoring, Rule
 
@@ -109,4 +109,4 @@ def compiled_trials(world: World, rule: Rule, *, is_shared: bool) -> Callable[..
     trials = jax.vmap(
         functools.partial(_trial, world, rule), (None if is_shared else 0, None, 0, None)
     )
-    return jax.jit(trials, compiler_options=COMPILER_OPTIONS)
+    return jit(trials)

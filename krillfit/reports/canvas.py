@@ -15,9 +15,14 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.backend_bases import RendererBase
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.text import Text
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
+
+from krillfit.errors import shorten
 
 Item = TypeVar("Item")
 
@@ -28,6 +33,7 @@ MODEL, OBSERVED, INK, FAINT = COLOURS[0], COLOURS[5], "#222222", "#999999"
 _WIDTH = 7.2  # inches
 _DOTS_AN_INCH = 170
 _MOST_PANELS = 24
+_TICK_FONT, _TICK_LENGTH, _TICK_GAP = 6.8, 2.5, 2  # points
 _STYLE = {
     "font.size": 7.5,
     "axes.titlesize": 8,
@@ -37,12 +43,6 @@ _STYLE = {
     "axes.edgecolor": "#555555",
     "axes.spines.top": False,
     "axes.spines.right": False,
-    "xtick.labelsize": 6.8,
-    "ytick.labelsize": 6.8,
-    "xtick.major.size": 2.5,
-    "ytick.major.size": 2.5,
-    "xtick.major.pad": 2,
-    "ytick.major.pad": 2,
     "lines.linewidth": 1.3,
     "legend.frameon": False,
     "legend.loc": "upper right",
@@ -71,7 +71,38 @@ def house_style() -> Iterator[None]:
 
 def pages(items: Sequence[Item]) -> list[Sequence[Item]]:
     """Split panels among figures that each fit on a page."""
-    return [items[i : i + _MOST_PANELS] for i in range(0, len(items), _MOST_PANELS)]
+    size = math.ceil(len(items) / math.ceil(len(items) / _MOST_PANELS) / 4) * 4 if items else 1
+    return [items[i : i + size] for i in range(0, len(items), size)]
+
+
+class _Ticks(Artist):
+    """The ticks of all panels. Matplotlib's own are five artists each, and took half the time."""
+
+    def __init__(self, panels: Sequence[Axes]) -> None:
+        super().__init__()
+        self._panels = panels
+
+    def draw(self, renderer: RendererBase) -> None:
+        label, marks = Text(fontsize=_TICK_FONT), []
+        label.set_figure(self._panels[0].figure)
+        length, gap = renderer.points_to_pixels(_TICK_LENGTH), renderer.points_to_pixels(_TICK_GAP)
+        for axes in self._panels:
+            for k, axis in enumerate((axes.xaxis, axes.yaxis)):
+                values, outwards = axis.get_majorticklocs(), np.array([-k, k - 1])
+                points = np.tile(axes.viewLim.min, (len(values), 1))
+                points[:, k] = values
+                points = axes.transData.transform(points)
+                points[:, 1 - k] = axes.bbox.min[1 - k]
+                label.set(ha=("center", "right")[k], va=("top", "center_baseline")[k])
+                texts = axis.get_major_formatter().format_ticks(list(values))
+                for point, text in zip(points, texts, strict=True):
+                    if axes.bbox.min[k] - 0.01 <= point[k] <= axes.bbox.max[k] + 0.01:
+                        marks += [point, point + outwards * length, (np.nan, np.nan)]
+                        label.set_position(point + outwards * (length + gap))
+                        label.set_text(text)
+                        label.draw(renderer)
+        x, y = np.reshape(marks, (-1, 2)).T
+        Line2D(x, y, color=INK, lw=0.6, solid_capstyle="butt", snap=True).draw(renderer)
 
 
 class Panels:
@@ -93,7 +124,8 @@ class Panels:
         columns = count if count <= 4 else 3 if count in (5, 6, 9) else 4
         rows = math.ceil(count / columns)
         panel_height = height or {1: 2.6, 2: 2.1, 3: 1.6}.get(columns, 1.35 if rows == 1 else 1.05)
-        gap, top, bottom = 0.46, 0.55, 0.45
+        second_line = 0.12 * any("\n" in title for title in titles)
+        gap, top, bottom = 0.46 + second_line, 0.55 + second_line, 0.45
         total = rows * panel_height + (rows - 1) * gap + top + bottom
         self.figure = Figure(figsize=(_WIDTH, total), dpi=_DOTS_AN_INCH)
         FigureCanvasAgg(self.figure)
@@ -109,7 +141,8 @@ class Panels:
                 (x / _WIDTH, y / total, panel_width / _WIDTH, panel_height / total)
             )
             most = int(panel_width * 19)
-            axes.set_title(title if len(title) <= most else title[: most - 1] + "…", loc="left")
+            lines = [shorten(line, most) for line in title.split("\n", 1)]
+            axes.set_title("\n".join(lines), loc="left")
             for axis, length, least in (
                 (axes.xaxis, panel_width, 3),
                 (axes.yaxis, panel_height * 1.5, 4),
@@ -117,8 +150,9 @@ class Panels:
                 axis.set_major_locator(
                     MaxNLocator(max(least, round(length * 1.8)), steps=[1, 2, 5, 10])
                 )
-                axis.set_label_coords(0, 0)
+                axis.set_visible(False)
             self.axes.append(axes)
+        self.figure.add_artist(_Ticks(self.axes))
         self.figure.text(
             (left + _WIDTH) / 2 / _WIDTH, 0.07 / total, x_label, ha="center", va="bottom"
         )

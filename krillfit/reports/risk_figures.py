@@ -36,9 +36,10 @@ class RiskFigures:
         case, group, _ = place
         if place not in self._wholes:
             return place[2]
-        if not self._has_cases:
-            return group
-        return case if case.endswith(group) else f"{group}, {case}"
+        return self._within(case, group)
+
+    def _within(self, case: str, title: str) -> str:
+        return f"{case}\n{title}" if self._has_cases else title
 
     def _pages(self, *, by_area: bool) -> Iterator[tuple[str, Sequence[Place], list[str]]]:
         sets = self._areas if by_area else {"": self._wholes}
@@ -53,18 +54,20 @@ class RiskFigures:
     def trade_off(self) -> Iterator[Picture]:
         level = f"{self._record['depletion']:.0%}"
         measures = {
-            "stocks_depleted": "Share of predator stocks depleted",
-            "krill_depleted": "Chance that krill is depleted",
+            "stocks_depleted": "Predator stocks depleted",
+            "krill_depleted": "Krill depleted",
         }
         panels = [
-            (f"{case}: {name.split('_')[0]}" if self._has_cases else title, rows, name)
+            (self._within(case, title), rows, name)
             for case, rows in self._summary.groupby("case", sort=False)
             for name, title in measures.items()
             if rows[name].notna().any()
         ]
         for page in canvas.pages(panels):
             x_label = f"Mean catch taken ({self._record['catch_unit']} a year)"
-            figure = Panels([title for title, _, _ in page], x_label, "Risk")
+            figure = Panels(
+                [title for title, _, _ in page], x_label, "Share of stocks, or of trials"
+            )
             for axes, (_, table, name) in zip(figure.axes, page, strict=True):
                 for strategy, rows in table.groupby("strategy", sort=False):
                     x, y, error = (rows[c].to_numpy() for c in ("catch", name, f"{name}_se"))

@@ -27,7 +27,10 @@ def meanings(record: Mapping[str, Any]) -> dict[str, str]:
 
 def _with_error(table: pd.DataFrame, column: str, error: str) -> list[str]:
     pairs = zip(table[column], table[error], strict=True)
-    return ["" if pd.isna(value) else f"{value:.3f} ± {se:.3f}" for value, se in pairs]
+    return [
+        "" if pd.isna(value) else f"{value:.3f}\N{NO-BREAK SPACE}±\N{NO-BREAK SPACE}{se:.3f}"
+        for value, se in pairs
+    ]
 
 
 def _case_heading(table: pd.DataFrame) -> dict[str, str]:

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from krillfit.compiling import jit
 from krillfit.errors import InputError
 from krillfit.inference import priors
 from krillfit.inference.density import Density
@@ -241,7 +242,7 @@ def _trajectories(problem: Problem, chains: "Chains", level: float, seed: int) -
     draws = chains.x.reshape(-1, chains.x.shape[-1])
     draws = draws[:: math.ceil(len(draws) / _TRAJECTORY_DRAWS)]
     quantities = np.asarray(
-        jax.jit(lambda xs: jax.lax.map(lambda x: objective.trace(x).quantities, xs))(draws)
+        jit(lambda xs: jax.lax.map(lambda x: objective.trace(x).quantities, xs))(draws)
     )
     reader = Reader(points, quantities.shape[1])
     runs = reader.values_of(quantities.T)

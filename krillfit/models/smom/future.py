@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr
 
-from krillfit.compiling import COMPILER_OPTIONS, Constants, split_data
+from krillfit.compiling import Constants, compiled_for_constants, split_data
 from krillfit.errors import InputError
 from krillfit.model import Floats
 from krillfit.models import strategies
@@ -86,7 +85,7 @@ def _year(
     )
 
 
-@functools.partial(jax.jit, static_argnums=0, compiler_options=COMPILER_OPTIONS)
+@compiled_for_constants
 def _end_of_past(
     constants: Constants, p: Mapping[str, Any], reals: Data, sst: Floats, historical: Floats
 ) -> tuple[dict[str, Any], jax.Array]:
