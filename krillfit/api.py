@@ -119,14 +119,25 @@ def reference_set(
     level: float = 0.95,
     starts: int | None = None,
     seed: int = 0,
+    workers: int = 1,
+    scheduler: str | None = None,
     progress: bool = False,
 ) -> Result:
-    """Fit every member of the grid under [reference_set]. Other arguments are as for `fit`."""
+    """Fit every member of the grid under [reference_set]. Other arguments are as for `fit`.
+
+    Members are shared among `workers` processes, or over the Dask cluster at `scheduler`. With
+    `out`, each is saved as it finishes, and a run that was interrupted carries on from those.
+    """
+    pool, folder = Workers(workers, scheduler), None if out is None else Path(out).expanduser()
     problem = opening.open_fit(
         fit, changes=set, free=free, observations=observations, add_observations=add_observations
     )
     options = _options(problem, starts, seed, level, profile)
-    return _run(lambda bars: reference_sets.reference_set(problem, options, bars), out, progress)
+    return _run(
+        lambda bars: reference_sets.reference_set(problem, options, pool, folder, bars),
+        out,
+        progress,
+    )
 
 
 def profile(
@@ -205,18 +216,27 @@ def diagnose(
     truth: Mapping[str, Value] | None = None,
     seed: int = 0,
     model: Location | None = None,
+    workers: int = 1,
+    scheduler: str | None = None,
     progress: bool = False,
 ) -> Result:
     """Add checks to a fit: `jitter`, `retrospective`, `leave-out` and `self-test`, or all four.
 
-    The self-test simulates from the estimates, or from `truth` where that gives a value.
+    The self-test simulates from the estimates, or from `truth` where that gives a value. Its
+    replicates are shared among `workers` processes, or over the Dask cluster at `scheduler`.
     """
     for name, count in (("jitters", jitters), ("peels", peels), ("replicates", replicates)):
         check_count(name, count, 1, limits.REPLICATES)
     check_seed(seed)
     values = {name: as_number(name, value) for name, value in (truth or {}).items()}
     request = diagnostics.Request(
-        [checks] if isinstance(checks, str) else checks, jitters, peels, replicates, values, seed
+        [checks] if isinstance(checks, str) else checks,
+        jitters,
+        peels,
+        replicates,
+        values,
+        seed,
+        Workers(workers, scheduler),
     )
     return _extend(
         results,

@@ -1,5 +1,7 @@
 """The command line. It imports the numerical code only when a command runs."""
 
+import atexit
+import gc
 import sys
 import warnings
 from pathlib import Path
@@ -148,11 +150,14 @@ def _reference_set(
     level: Level = 0.95,
     starts: Starts = None,
     seed: Seed = 0,
+    workers: WorkerCount = 1,
+    scheduler: Scheduler = None,
 ) -> None:
     """Fit every member of a set of alternative assumptions."""
     shared = _shared(fit, out, changes, free, observations, add_observations)
     shared |= {"profile": profile, "level": level, "starts": starts, "seed": seed, "progress": True}
-    _finish(krillfit.reference_set(fit, **shared), shared["out"])
+    result = krillfit.reference_set(fit, workers=workers, scheduler=scheduler, **shared)
+    _finish(result, shared["out"])
 
 
 @app.command("sample")
@@ -211,6 +216,8 @@ def _diagnose(
     ] = None,
     seed: Seed = 0,
     model: OwnModel = None,
+    workers: WorkerCount = 1,
+    scheduler: Scheduler = None,
 ) -> None:
     """Check a fit: jitter, retrospective, leaving out components, and a self-test."""
     from krillfit.reports import terminal
@@ -222,6 +229,8 @@ def _diagnose(
         peels=peels,
         replicates=replicates,
         truth=_pairs("--truth", truth),
+        workers=workers,
+        scheduler=scheduler,
         seed=seed,
         model=model,
         progress=True,
@@ -396,6 +405,10 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")  # not every console has −, ν or ≥
+    # The libraries make a million lasting objects. Looking through those for garbage, again and
+    # again and then at exit, took a tenth of a short run.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     try:
         app(prog_name="krillfit")
     except InputError as error:

@@ -7,6 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from krillfit import compile_cache
+
 # The arrays inside a loop over years are small. Threads cost more than they save on those, and
 # so does hard work by the compiler.
 _OPTIONS: dict[str, Any] = {
@@ -29,6 +31,7 @@ def compiled_for_constants(function: Callable[..., Any]) -> Callable[..., Any]:
 @functools.cache
 def _usable_options() -> dict[str, Any]:
     """XLA's options come and go between releases, so one that it refuses is left out."""
+    compile_cache.switch_on()
     options, trial = dict(_OPTIONS), jax.jit(lambda x: x).lower(0.0)
     while options:
         try:

@@ -1,8 +1,10 @@
 """Match the names that people type to the names that a model declares."""
 
+import functools
 from collections.abc import Iterable, Mapping
 
 
+@functools.lru_cache(maxsize=1 << 16)
 def split(name: str) -> tuple[str, tuple[str, ...]]:
     """`h[seals, south]` is `("h", ("seals", "south"))`."""
     family, bracket, rest = name.strip().partition("[")
@@ -11,6 +13,7 @@ def split(name: str) -> tuple[str, tuple[str, ...]]:
     return family.strip(), tuple(label.strip() for label in rest[:-1].split(","))
 
 
+@functools.lru_cache(maxsize=1 << 16)
 def fold(text: str) -> str:
     """Ignore case, and treat any run of spaces, hyphens and underscores alike."""
     return "_".join(text.casefold().replace("-", " ").replace("_", " ").split())

@@ -6,6 +6,7 @@ import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -20,7 +21,7 @@ from krillfit.io.files import Files
 from krillfit.io.inputs import Inputs, Usage, as_number
 from krillfit.io.model_files import blaming, build_model
 from krillfit.io.overrides import ParameterEditor
-from krillfit.model import Model
+from krillfit.model import Model, Parameter
 from krillfit.names import select
 
 
@@ -42,6 +43,7 @@ class Problem:
     config: FitConfig
     files: Files
     model: Model
+    declared: Sequence[Parameter]
     space: ParameterSpace
     settings: Mapping[str, Value]
     observed: pd.DataFrame
@@ -68,14 +70,42 @@ class Problem:
             quantities.append(dataclasses.replace(found[0], name=name))
         return quantities
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A worker builds the problem again from its files, a user's model among them."""
+        return assemble, (self.name, self.config, self.files, Changes())
+
     def quantities(self, text: str) -> list[Quantity]:
         named = {quantity.name: quantity for quantity in self.named_quantities}
         found = select(text, {name: name for name in named})
         return [named[name] for name in found] or self.objective.catalogue.find(text, list(named))
 
     def changed(self, changes: Changes) -> "Problem":
-        other = assemble(self.name, self.config, self.files, changes)
-        return dataclasses.replace(other, notes=tuple(dict.fromkeys([*self.notes, *other.notes])))
+        if any(
+            self.config.is_path(name, value) or select(name, {n: n for n in self.settings})
+            for name, value in changes.set.items()
+        ):
+            other = assemble(self.name, self.config, self.files, changes)
+            notes = tuple(dict.fromkeys([*self.notes, *other.notes]))
+            return dataclasses.replace(other, notes=notes)
+        # Only parameters change, so the model and the observations need not be read again.
+        editor = ParameterEditor(self.declared, self.settings, self.space.parameters)
+        return self._edited(editor, changes)
+
+    def _edited(self, editor: ParameterEditor, changes: Changes) -> "Problem":
+        editor.protected.update(_fix(editor, changes.set))
+        for pattern in changes.free:
+            editor.edit(pattern, ParameterEntry(free=True))
+        notes = changes.finish(editor)
+        space = ParameterSpace(editor.parameters)
+        return dataclasses.replace(
+            self,
+            config=self.config.but(parameters=editor.differences()),
+            space=space,
+            arrays=self.arrays._replace(
+                extra=observations.extra_places(self.observed, space.parameters)
+            ),
+            notes=(*self.notes, *notes),
+        )
 
 
 @contextlib.contextmanager
@@ -111,43 +141,42 @@ def assemble(
     declared = [*model.parameters, *observations.error_parameters(observed)]
     editor = ParameterEditor(declared, usage.settings)
 
-    def fix(values: Mapping[str, Value]) -> list[str]:
+    def parameters_of(values: Mapping[str, Value]) -> dict[str, Value]:
         """Whatever the model did not ask for as a setting must be a parameter."""
-        fixed = []
-        for pattern, value in values.items():
-            if pattern not in usage.spellings:
-                fixed += editor.find(pattern)
-                editor.edit(pattern, ParameterEntry(value=as_number(pattern, value)))
-        return fixed
+        return {name: value for name, value in values.items() if name not in usage.spellings}
 
     with located(f"{prefix}[settings]"):
-        fix(config.settings)
+        _fix(editor, parameters_of(config.settings))
     with located(f"{prefix}[parameters]"):
         for pattern, entry in config.parameters.items():
             editor.edit(pattern, entry)
-        if config.parameters:
-            ParameterSpace(editor.parameters)  # to find its faults while their file is known
-    editor.protected.update(fix(changes.set))
-    for pattern in changes.free:
-        editor.edit(pattern, ParameterEntry(free=True))
-    notes += changes.finish(editor)
+        # This finds the faults of those entries while their file is known.
+        space = ParameterSpace(editor.parameters if config.parameters else [])
 
-    space = ParameterSpace(editor.parameters)
     settings = {name: value for name, value in usage.settings.items() if name in usage.chosen}
-    return Problem(
+    unchanged = Problem(
         name=name,
-        config=config.but(settings=settings, parameters=editor.differences()),
+        config=config.but(settings=settings),
         files=files,
         model=model,
+        declared=declared,
         space=space,
         settings=usage.settings,
         observed=observed,
-        arrays=observations.as_arrays(
-            observed, populations, space.parameters, pooled=replicates == "pooled"
-        ),
+        arrays=observations.as_arrays(observed, populations, pooled=replicates == "pooled"),
         tables_used=tuple(usage.tables),
         notes=(*(note for own in usage.tables.values() for note in own), *notes),
     )
+    return unchanged._edited(editor, dataclasses.replace(changes, set=parameters_of(changes.set)))
+
+
+def _fix(editor: ParameterEditor, values: Mapping[str, Value]) -> list[str]:
+    """Returns the names of the parameters that were fixed."""
+    fixed = []
+    for pattern, value in values.items():
+        fixed += editor.find(pattern)
+        editor.edit(pattern, ParameterEntry(value=as_number(pattern, value)))
+    return fixed
 
 
 def _with_files(config: FitConfig, changes: Changes) -> tuple[FitConfig, Changes]:

@@ -129,7 +129,7 @@ def _on_cluster(address: str, parcel: bytes, tasks: Sequence[Any]) -> Iterator[t
         # Dask gives a lost worker's tasks to another. Each carries its inputs, so none is lost.
         yield from _as_they_finish(
             functools.partial(client.submit, _work, __version__, parcel, pure=False),
-            lambda futures: distributed.wait(futures, return_when="FIRST_COMPLETED").done,
+            lambda futures: [next(distributed.as_completed(futures, loop=client.loop))],
             tasks,
             lambda: max(sum(client.nthreads().values()), 1),
         )

@@ -1,3 +1,4 @@
+import os
 import sys
 from pathlib import Path
 
@@ -8,6 +9,7 @@ from threadpoolctl import threadpool_limits
 import krillfit
 from krillfit import cli
 
+os.environ["KRILLFIT_CACHE"] = "off"
 jax.config.update("jax_numpy_rank_promotion", "raise")
 threadpool_limits(1, user_api="blas")
 

@@ -139,10 +139,17 @@ def _bends(
 
     ways, centre = terrain.ruler(point) @ basis, pull(point, point.terms)
     bends, gradients, has_kink = np.zeros((basis.shape[1],) * 2), [centre @ ways], False
-    for k, direction in enumerate(basis.T):
+    lengths = (_DIFFERENCE_STEP, -_DIFFERENCE_STEP)
+    steps = np.reshape(
+        [length * way for way in basis.T for length in lengths], (2 * len(bends), len(loose))
+    )
+    if len(terrain.guides):
+        probes = [terrain.move(objective, point, step, promised=0) for step in steps]
+    else:
+        probes = objective.nearby(point, point.x + steps)
+    for k in range(len(bends)):
         sides = []
-        for step in (_DIFFERENCE_STEP, -_DIFFERENCE_STEP):
-            probe = terrain.move(objective, point, step * direction, promised=0)
+        for step, probe in zip(lengths, probes[2 * k : 2 * k + 2], strict=True):
             if math.isfinite(probe.nll):
                 sides.append((pull(probe, point.terms) - centre) @ ways / step)
                 gradients.append(pull(probe, probe.terms) @ ways)

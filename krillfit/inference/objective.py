@@ -16,8 +16,9 @@ from krillfit.errors import InputError, unknown
 from krillfit.inference.catalogue import Catalogue, Populations, Quantity
 from krillfit.inference.likelihood import Comparison, Observations, compare
 from krillfit.inference.parameters import ParameterSpace, families
+from krillfit.inference.sparsity import DIRECTIONS, Pattern, Slopes, may_save_work, whole_jacobian
 from krillfit.inference.terrain import Point, Terrain
-from krillfit.model import Dynamics, Floats, Model, Parameter
+from krillfit.model import Dynamics, Flags, Floats, Integers, Model, Parameter
 
 
 class Traced(NamedTuple):
@@ -132,12 +133,19 @@ def _checked(output: Mapping[str, Any], key: str, shape: tuple[int, ...]) -> jax
 
 @functools.lru_cache(maxsize=32)
 def _compiled(structure: _Structure) -> Callable[..., Any]:
-    def stacked(x: jax.Array, arguments: Arguments) -> tuple[jax.Array, Any]:
-        terms, quantities, output, comparison = _run(structure, x, arguments)
-        both = jnp.concatenate([terms, quantities])
-        return both, (both, output, comparison)
+    """Compiled once for each number of directions that it is given."""
 
-    return jit(jax.jacfwd(stacked, has_aux=True))
+    def push(x: jax.Array, directions: jax.Array, arguments: Arguments) -> tuple[jax.Array, Any]:
+        def stacked(x: jax.Array) -> tuple[jax.Array, Any]:
+            terms, quantities, output, comparison = _run(structure, x, arguments)
+            return jnp.concatenate([terms, quantities]), (output, comparison)
+
+        values, slopes, details = jax.vmap(
+            lambda direction: jax.jvp(stacked, (x,), (direction,), has_aux=True), 0, (None, 0, None)
+        )(directions)
+        return jnp.vstack([values, slopes]), details
+
+    return jit(push)
 
 
 class Objective:
@@ -162,6 +170,10 @@ class Objective:
         self._function = _compiled(self._structure)
         self._terms = len(observations.logged) * (1 + self._structure.has_extra_sigma)
 
+        self._pattern: Pattern | None = None
+        if may_save_work(len(space.free)):
+            self._learn(space.start)
+        self._first_pattern = self._pattern
         output, _ = self.details(space.start)
         derived = [
             f"{key}[{label}]" if key in model.derived else key
@@ -196,20 +208,68 @@ class Objective:
             )
         return found[0].numerator[0]
 
+    def _push(self, x: Floats, directions: Floats) -> Floats:
+        return np.asarray(self._function(x, directions, self._arguments)[0])
+
+    def _learn(self, x: Floats) -> tuple[Floats, Floats]:
+        """The outputs and their whole Jacobian, from which the pattern is widened."""
+        values, slopes = whole_jacobian(self._push, x)
+        known = False if self._pattern is None else self._pattern.touched
+        pattern = Pattern(known | (slopes != 0), self.space.width, self._terms)
+        self._pattern = pattern if pattern.saves_work else None
+        return values, slopes
+
+    def _differentiated(self, x: Floats) -> tuple[Floats, Any]:
+        if self._pattern is not None:
+            return self._pattern.evaluate(self._push, x) or self._learn(x)
+        rows = self._push(x, np.eye(len(x)))
+        return rows[0], rows[1:].T
+
     def __call__(self, x: Floats) -> Point:
-        slopes, (values, _, _) = self._function(x, self._arguments)
-        slopes, values, n = np.asarray(slopes), np.asarray(values), self._terms
-        terms, jacobian = values[:n], slopes[:n]
+        (values, slopes), n = self._differentiated(x), self._terms
+        terms, quantities, jacobian = values[:n], values[n:], slopes[:n]
         # The comparison is false for NaN, and keeps JᵀJ from overflowing.
-        usable = np.all(np.abs(terms) < 1e100) and np.all(np.abs(jacobian) < 1e100)
-        usable = usable and np.all(values[n:][self._margins] >= 0)
+        usable = np.abs(terms).max(initial=0) < 1e100 and np.abs(jacobian).max(initial=0) < 1e100
+        usable = usable and (quantities[self._margins] >= 0).all()
         nll = float(terms @ terms) / 2 if usable else math.inf
-        return Point(x, nll, terms, jacobian, values[n:], slopes[n:])
+        sensitivities = slopes.after(n) if isinstance(slopes, Slopes) else slopes[n:]
+        return Point(x, nll, terms, jacobian, quantities, sensitivities)
+
+    def blocks(self) -> tuple[Integers, Flags]:
+        """Each parameter's block, and each block's terms. As far as is known, no two share any."""
+        if self._pattern is None:
+            return np.zeros(len(self.space.free), int), np.ones((1, self._terms), bool)
+        return self._pattern.blocks
+
+    def nearby(self, base: Point, xs: Floats) -> list[Point]:
+        """The terms, but not the quantities, at each row of `xs`.
+
+        Rows that differ from `base` in different blocks share one run of the model.
+        """
+        blocks, block_terms = self.blocks()
+        moved = (xs != base.x).astype(float) @ np.eye(len(block_terms))[blocks] > 0
+        runs, busy, points = np.zeros(len(xs), int), np.zeros_like(moved), {}
+        for row, own in enumerate(moved):
+            runs[row] = np.argmin((busy & own).any(axis=1))
+            busy[runs[row]] |= own
+        for run in np.unique(runs):
+            rows = np.flatnonzero(runs == run)
+            mover = rows[np.argmax(moved[rows][:, blocks], axis=0)]
+            shared = self(xs[mover, np.arange(len(blocks))])
+            for row in rows.tolist():
+                own = block_terms[moved[row]].any(axis=0)
+                terms = np.where(own, shared.terms, base.terms)
+                jacobian = np.where(own[:, np.newaxis], shared.jacobian, base.jacobian)
+                nll = float(terms @ terms) / 2 if math.isfinite(shared.nll) else math.inf
+                points[row] = Point(xs[row], nll, terms, jacobian, terms[:0], jacobian[:0])
+        if not np.array_equal(self.blocks()[1], block_terms):  # a link has come to light
+            return self.nearby(base, xs)
+        return [points[row] for row in range(len(xs))]
 
     def details(self, x: Floats) -> tuple[dict[str, Any], Comparison]:
         """All that the dynamics returned, and each observation set against the model."""
-        _, (_, output, comparison) = self._function(x, self._arguments)
-        return jax.device_get((output, comparison))
+        directions = np.zeros((len(x) if self._pattern is None else DIRECTIONS, len(x)))
+        return jax.device_get(self._function(x, directions, self._arguments)[1])
 
     def trace(self, x: jax.Array) -> Traced:
         """The same objective as a pure JAX function, to differentiate, batch or compile."""
@@ -219,7 +279,8 @@ class Objective:
     def with_observations(self, observations: Observations) -> "Objective":
         """The same model and rows, with other values or weights. Nothing is compiled again."""
         other = copy.copy(self)
-        other.observations = observations
+        # It forgets what was learnt since the start, so that no result depends on earlier work.
+        other.observations, other._pattern = observations, self._first_pattern
         other._arguments = self._arguments._replace(observations=jax.device_put(observations))
         return other
 

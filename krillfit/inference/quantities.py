@@ -13,10 +13,22 @@ from krillfit.model import Floats
 class Reader:
     """Reads a list of quantities off any point. One that is undefined there reads NaN or inf."""
 
-    def __init__(self, quantities: Sequence[Quantity], size: int) -> None:
-        self._top = _summing([quantity.numerator for quantity in quantities], size)
-        self._bottom = _summing([quantity.denominator for quantity in quantities], size)
-        self._is_plain = np.array([not quantity.denominator for quantity in quantities], float)
+    def __init__(self, top: sparse.csr_array, bottom: sparse.csr_array) -> None:
+        self._top, self._bottom = top, bottom
+        self._is_plain = (np.diff(bottom.indptr) == 0).astype(float)
+
+    @classmethod
+    def of(cls, quantities: Sequence[Quantity], size: int) -> "Reader":
+        tops, bottoms = [q.numerator for q in quantities], [q.denominator for q in quantities]
+        return cls(_summing(tops, size), _summing(bottoms, size))
+
+    @classmethod
+    def of_series(cls, firsts: Sequence[tuple[int, ...]], years: int, size: int) -> "Reader":
+        """Sums of populations through the years, given the entries of each in its first year."""
+        columns = np.concatenate([np.add.outer(range(years), first).ravel() for first in firsts])
+        starts = np.append(0, np.cumsum(np.repeat([len(first) for first in firsts], years)))
+        top = sparse.csr_array((np.ones(len(columns)), columns, starts), (len(starts) - 1, size))
+        return cls(top, sparse.csr_array(top.shape))
 
     def values(self, point: Point) -> Floats:
         return self.values_of(point.quantities[:, np.newaxis])[:, 0]
@@ -28,9 +40,10 @@ class Reader:
 
     def gradients(self, point: Point) -> Floats:
         bottom = (self._bottom @ point.quantities + self._is_plain)[:, np.newaxis]
+        slopes = point.sensitivities[:]
         with np.errstate(all="ignore"):
-            correction = self.values(point)[:, np.newaxis] * (self._bottom @ point.sensitivities)
-            return (self._top @ point.sensitivities - correction) / bottom
+            correction = self.values(point)[:, np.newaxis] * (self._bottom @ slopes)
+            return (self._top @ slopes - correction) / bottom
 
 
 def _summing(entries: Sequence[tuple[int, ...]], size: int) -> sparse.csr_array:

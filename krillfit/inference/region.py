@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from krillfit.inference.catalogue import Quantity
+from krillfit.inference.direct import direct_limits
 from krillfit.inference.minimise import sketch
 from krillfit.inference.objective import Objective
 from krillfit.inference.profile import Profile, Status
@@ -29,6 +30,7 @@ BAND = 4e-3
 GUIDED = 1e-3
 
 _LOWER_MINIMUM = 1e-4
+_SAME_PLACE = 1e-5  # of the width of the bounds
 
 _PARALLEL = 1e-3  # the sine of the angle between two gradients
 _MOST_KNOTS = 25  # about; a longer band is not solved for in every year
@@ -75,7 +77,7 @@ class Region:
         self._ceiling = best.nll + cutoff(level)
         self._goal = math.sqrt(2 * cutoff(level))
         self._exact = GUIDED if len(objective.terrain.guides) else EXACT
-        self._reader = Reader(quantities, len(best.quantities))
+        self._reader = Reader.of(quantities, len(best.quantities))
         # These arrays are side × quantity, and signed so that outwards is up on both sides.
         self._centre = self._outwards(best)
         self._extreme = self._centre.copy()
@@ -151,14 +153,44 @@ class Region:
 
         The furthest point known may lie in a side valley, so searches start from `minima` too.
         """
+        if minima:
+            self._solve_directly(indices)
+        is_solved = self._verified > -np.inf
         for i in indices:
             for k in (0, 1):
                 for start in minima:
+                    if is_solved[k, i] and not self._differs_for(i, start):
+                        continue
                     if math.isfinite(self._centre[k, i]) and not self._is_at_bound(k, i):
                         self._profile(k, i, BAND).limit(start, self._goal)
                 self._settle(k, i, self._exact)
             advance()
         self.recheck(indices)
+
+    def _differs_for(self, i: int, start: Point) -> bool:
+        """Whether `start` is apart from the best fit, in what bears on the limits of quantity i."""
+        space, (blocks, _) = self._objective.space, self._objective.blocks()
+        differs = np.abs(start.x - self._best.x) > _SAME_PLACE * space.width
+        if parameter := self._objective.free_parameter(self._quantities[i]):
+            differs &= blocks == blocks[space.free_names.index(parameter.name)]
+        return bool(differs.any())
+
+    def _solve_directly(self, indices: Sequence[int]) -> None:
+        """Settle those limits of parameters that Newton's method reaches from the best fit."""
+        objective = self._objective
+        places = {self._quantities[i].name: i for i in indices}
+        if len(objective.terrain.guides) or not places.keys() >= set(objective.space.free_names):
+            return
+        for parameter, k, x, is_open in direct_limits(objective, self._best, self._goal, EXACT):
+            # A run of its own shows whether the limit is what it was solved to be.
+            point, i = objective(x), places[objective.space.free_names[parameter]]
+            self._visit(point)
+            z = math.sqrt(2 * max(point.nll - self._best.nll, 0))
+            if z <= self._goal and (is_open or z >= self._goal - EXACT):
+                self._verified[k, i] = self._outwards(point)[k, i]
+                self._status[k, i] = "open" if is_open else "closed"
+                if len(self._quantities) > len(objective.space.free):
+                    self._share(point, k, i)
 
     def explore(
         self,

@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from krillfit.inference.quadratic import constrained_step, inverse_of_triangle, triangle
+from krillfit.inference.sparsity import Slopes
 from krillfit.model import Flags, Floats, Integers
 
 _GUIDE_WEIGHT = 0.3  # a unit of ln(guide), against the whole width of a parameter's bounds
@@ -32,7 +33,7 @@ class Point(NamedTuple):
     terms: Floats  # nll is half their sum of squares
     jacobian: Floats
     quantities: Floats  # in the order of the catalogue, then the margins
-    sensitivities: Floats
+    sensitivities: Floats | Slopes  # either gives its rows as an array
 
     @property
     def gradient(self) -> Floats:

@@ -4,11 +4,14 @@ import io
 import re
 from collections.abc import Callable, Mapping
 
+import numpy as np
 import pandas as pd
 from pandas.api import types
 
 # A spreadsheet runs a cell that starts with one of these. A leading apostrophe makes it text.
 _FORMULA = re.compile(r"^(?=\s*[=+\-@']|[\t\r])")
+_NEEDS_QUOTES = re.compile(r'[",\r\n]')
+_ROWS_AT_ONCE = 200_000
 # Python's own float is exact to the last digit, which the parser of older pandas is not.
 _PARSERS: dict[str, Callable[[pd.Series], pd.Series]] = {
     "text": lambda texts: texts.str.removeprefix("'"),
@@ -32,16 +35,28 @@ def column_types(table: pd.DataFrame) -> dict[str, str]:
     return {str(name): kind(column) for name, column in table.items()}
 
 
-def _guard(cell: object) -> object:
-    return _FORMULA.sub("'", cell) if isinstance(cell, str) else cell
+def _cell(value: object) -> str:
+    if not isinstance(value, str):
+        return str(value)
+    text = _FORMULA.sub("'", value)
+    return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
+
+
+def _cells(column: pd.Series) -> list[str]:
+    """Each distinct value is written once, which makes this several times quicker than pandas."""
+    codes, values = pd.factorize(column)
+    write = repr if types.is_float_dtype(column) else _cell
+    if column.dtype == object:  # to factorize, 1 and True are the same
+        return ["" if code < 0 else _cell(cell) for code, cell in zip(codes, column, strict=True)]
+    return np.array([*map(write, values.tolist()), ""], object)[codes].tolist()
 
 
 def to_csv(table: pd.DataFrame) -> bytes:
-    guarded = table.copy()
-    for name, kind in column_types(table).items():
-        if kind == "text":
-            guarded[name] = table[name].map(_guard)
-    return guarded.rename(columns=_guard).to_csv(index=False, lineterminator="\n").encode()
+    pieces = [(",".join(map(_cell, table.columns)) + "\n").encode()]
+    for first in range(0, len(table), _ROWS_AT_ONCE):
+        columns = [_cells(column) for _, column in table[first : first + _ROWS_AT_ONCE].items()]
+        pieces.append(("\n".join(map(",".join, zip(*columns, strict=True))) + "\n").encode())
+    return b"".join(pieces)
 
 
 def from_csv(content: bytes, columns: Mapping[str, str]) -> pd.DataFrame:

@@ -22,6 +22,7 @@ from krillfit.result import FORMAT_VERSION, Result
 
 RECORD = "fit.json"
 REPORT = "report.html"
+JOURNAL = ".krillfit-unfinished"
 _INPUTS = "inputs/"
 _LOCK = ".krillfit-lock"
 _STAGING = ".krillfit-staging"
@@ -36,7 +37,7 @@ def reserved(folder: Path) -> Iterator[None]:
     made = [path for path in (folder, *folder.parents) if not os.path.lexists(path)]
     lock = filelock.FileLock(folder / _LOCK, timeout=0)
     try:
-        with _explaining(folder):
+        with explaining(folder):
             folder.mkdir(parents=True, exist_ok=True)
             try:
                 lock.acquire()
@@ -58,7 +59,7 @@ def reserved(folder: Path) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _explaining(folder: Path) -> Iterator[None]:
+def explaining(folder: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
@@ -86,7 +87,7 @@ def write(folder: Path, result: Result, report: str) -> None:
     files[RECORD] = json.dumps(record, indent=2, allow_nan=False).encode()
 
     staging = folder / _STAGING
-    with _explaining(folder):
+    with explaining(folder):
         _refuse_to_overwrite(folder, files)
         try:
             shutil.rmtree(staging, ignore_errors=True)
@@ -96,6 +97,8 @@ def write(folder: Path, result: Result, report: str) -> None:
         finally:
             shutil.rmtree(staging, ignore_errors=True)
         _finish_commit(folder)
+        if record["kind"] == "reference-set":
+            shutil.rmtree(folder / JOURNAL, ignore_errors=True)
 
 
 def write_files(files: Mapping[Path, bytes], results: Path | None) -> None:
@@ -110,7 +113,7 @@ def write_files(files: Mapping[Path, bytes], results: Path | None) -> None:
         if path.resolve() in taken or path.is_dir():
             raise InputError(f"{path} is a folder, or a part of the results. Give another --out.")
     drafts = {path: path.with_name(f".{path.name}.{os.getpid()}.draft") for path in files}
-    with _explaining(next(iter(files)).parent):
+    with explaining(next(iter(files)).parent):
         try:
             for path, content in files.items():
                 _write_durably(drafts[path], content)

@@ -14,7 +14,7 @@ from krillfit.inference.likelihood import KINDS, Observations, to_log_scale
 from krillfit.io.config import ObservationSource
 from krillfit.io.files import Files
 from krillfit.io.tables import Table
-from krillfit.model import Floats, Parameter
+from krillfit.model import Floats, Integers, Parameter
 from krillfit.names import Vocabulary, fold
 from krillfit.wording import counted, listing
 
@@ -312,9 +312,15 @@ def error_parameters(frame: pd.DataFrame) -> list[Parameter]:
     return parameters
 
 
-def as_arrays(
-    frame: pd.DataFrame, populations: Populations, parameters: Sequence[Parameter], *, pooled: bool
-) -> Observations:
+def extra_places(frame: pd.DataFrame, parameters: Sequence[Parameter]) -> Integers:
+    """The place of each row's extra_sigma among the parameters, or -1 where it is fixed at zero."""
+    active = {p.name: i for i, p in enumerate(parameters) if p.free or p.tie or p.start}
+    return np.array(
+        [active.get(_extra_sigma_name(name), -1) for name in frame.series.tolist()], int
+    )
+
+
+def as_arrays(frame: pd.DataFrame, populations: Populations, *, pooled: bool) -> Observations:
     """If `pooled`, the rows that repeat one statement share the weight of a single row."""
     last_years = frame.end_year.fillna(frame.year).to_numpy(int)
     totals = [
@@ -323,7 +329,6 @@ def as_arrays(
         for group, area, year in zip(frame.group, frame.area, years, strict=True)
     ]
     repeats = frame.groupby("statement").statement.transform("size").where(frame.statement != "", 1)
-    active = {p.name: i for i, p in enumerate(parameters) if p.free or p.tie or p.start}
     return Observations(
         logged=to_log_scale(frame.value.to_numpy(float), (frame.kind == "trend").to_numpy()),
         sigma=frame.sigma.to_numpy(float),
@@ -331,7 +336,7 @@ def as_arrays(
         is_index=(frame.kind == "index").to_numpy(),
         span=(last_years - frame.year.to_numpy(int)).astype(float),
         series=pd.factorize(frame.series)[0],
-        extra=np.array([active.get(_extra_sigma_name(series), -1) for series in frame.series], int),
+        extra=np.full(len(frame), -1),
         cells=np.array([cell for total in totals for cell in total], int),
         owners=np.repeat(np.arange(len(totals)), [len(total) for total in totals]),
     )

@@ -13,9 +13,14 @@ from krillfit.names import select
 class ParameterEditor:
     """Edits are applied in order, so a later one wins."""
 
-    def __init__(self, declared: Sequence[Parameter], settings: Iterable[str]) -> None:
+    def __init__(
+        self,
+        declared: Sequence[Parameter],
+        settings: Iterable[str],
+        edited: Sequence[Parameter] = (),
+    ) -> None:
         self._declared = list(declared)
-        self._edited = {p.name: p for p in declared}
+        self._edited = {p.name: p for p in edited or declared}
         self._settings = list(settings)
         self.protected: set[str] = set()  # set by name on the command line, which outranks a file
         self._spellings = {spelling: p.name for p in declared for spelling in (p.name, *p.aliases)}
@@ -67,6 +72,8 @@ class ParameterEditor:
         """The entries that turn the declared parameters into the edited ones."""
         entries = {}
         for old, new in zip(self._declared, self.parameters, strict=True):
+            if new is old:
+                continue
             keys = [key for key in ParameterEntry.model_fields if key != "value"]
             changed = {k: getattr(new, k) for k in keys if getattr(new, k) != getattr(old, k)}
             if "tie" in changed:

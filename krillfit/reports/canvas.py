@@ -83,13 +83,13 @@ class _Ticks(Artist):
         self._panels = panels
 
     def draw(self, renderer: RendererBase) -> None:
-        label, marks = Text(fontsize=_TICK_FONT), []
-        label.set_figure(self._panels[0].figure)
+        marks: list[Any] = []
+        label = Text(fontsize=_TICK_FONT, figure=self.figure)
         length, gap = renderer.points_to_pixels(_TICK_LENGTH), renderer.points_to_pixels(_TICK_GAP)
         for axes in self._panels:
             for k, axis in enumerate((axes.xaxis, axes.yaxis)):
                 values, outwards = axis.get_majorticklocs(), np.array([-k, k - 1])
-                points = np.tile(axes.viewLim.min, (len(values), 1))
+                points: Any = np.tile(axes.viewLim.min, (len(values), 1))
                 points[:, k] = values
                 points = axes.transData.transform(points)
                 points[:, 1 - k] = axes.bbox.min[1 - k]
@@ -98,7 +98,7 @@ class _Ticks(Artist):
                 for point, text in zip(points, texts, strict=True):
                     if axes.bbox.min[k] - 0.01 <= point[k] <= axes.bbox.max[k] + 0.01:
                         marks += [point, point + outwards * length, (np.nan, np.nan)]
-                        label.set_position(point + outwards * (length + gap))
+                        label.set_position(tuple(np.add(point, outwards * (length + gap))))
                         label.set_text(text)
                         label.draw(renderer)
         x, y = np.reshape(marks, (-1, 2)).T

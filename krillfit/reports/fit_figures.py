@@ -105,13 +105,13 @@ def interval_figures(
     faded: Sequence[object] = (),
 ) -> Iterator[Picture]:
     """A panel for each parameter, with a row for each value of the column `by`."""
-    rows = list(dict.fromkeys(table[by]))
+    rows = {row: place for place, row in enumerate(table[by].unique(), start=1)}
     for page in canvas.pages(list(table.groupby("name", sort=False))):
         height = min(max(0.11 * len(rows), 0.6), 1.6)
         panels = Panels([str(name) for name, _ in page], "Value", by.capitalize(), height=height)
         for axes, (name, estimates) in zip(panels.axes, page, strict=True):
             for is_faded, part in estimates.groupby(estimates[by].isin(faded)):
-                y = np.array([rows.index(row) for row in part[by]]) + 1
+                y = part[by].map(rows).to_numpy()
                 shade = FAINT if is_faded else MODEL
                 axes.hlines(y, part.lower, part.upper, color=shade, lw=1.1)
                 axes.plot(part.estimate.to_numpy(), y, "o", ms=2.8, color=shade)

@@ -237,16 +237,17 @@ def _reference_set(result: Result) -> Iterator[Section]:
     )
     weighted = members.member[members.weight > 0]
     if "envelope" in tables:
-        runs = pd.concat([yearly(tables["member_trajectories"]), tables["member_totals"]])
+        runs = None
+        if len(weighted) <= _MOST_MEMBERS_DRAWN:
+            runs = pd.concat([yearly(tables["member_trajectories"]), tables["member_totals"]])
+            runs = runs[runs.member.isin(weighted)]
         figures = trajectory_figures(
             tables["envelope"],
             tables["observations"],
             result.record["units"],
             line="Weighted mean",
             band="Envelope",
-            members=runs[runs.member.isin(weighted)]
-            if len(weighted) <= _MOST_MEMBERS_DRAWN
-            else None,
+            members=runs,
         )
         text = (
             "The envelope is the range of the best fits of the members that carry weight. It shows "

@@ -12,9 +12,9 @@ from krillfit.problem import Changes, Problem
 from krillfit.projection.batches import deal
 from krillfit.projection.study import Source
 from krillfit.result import Result
+from krillfit.workflows.grid import members_of
 from krillfit.workflows.profiling import checked_point, stored_point
 from krillfit.workflows.records import reopen
-from krillfit.workflows.reference_sets import members_of
 from krillfit.workflows.sampling import chosen_draws
 
 

@@ -14,13 +14,13 @@ from krillfit.inference.estimate import Estimate, Plan, Progress, estimate, sear
 from krillfit.inference.likelihood import draw
 from krillfit.inference.minimise import SAME_MINIMUM, minimise
 from krillfit.inference.objective import Objective
-from krillfit.inference.quantities import Reader
 from krillfit.inference.terrain import Point
 from krillfit.model import Flags, Floats
 from krillfit.names import select
 from krillfit.problem import Problem
 from krillfit.result import Result
 from krillfit.wording import counted, listing, number
+from krillfit.workers import Workers
 from krillfit.workflows import fitting, tabulate
 from krillfit.workflows.profiling import stored_point
 
@@ -38,6 +38,12 @@ class Request:
     replicates: int
     truth: Mapping[str, float]  # for the self-test, in place of the estimates
     seed: int
+    workers: Workers
+
+
+def _refit(objective: Objective, start: Floats, plan: Plan) -> Estimate:
+    minima = search(objective, [start, objective.space.start], plan.hops, plan.seed)
+    return estimate(objective, minima, plan)
 
 
 @dataclass(frozen=True)
@@ -50,20 +56,15 @@ class _Bench:
     request: Request
     progress: Progress
 
-    def refit(
-        self, objective: Objective, start: Floats, limits: Sequence[Quantity] = ()
-    ) -> Estimate:
-        plan = Plan(self.level, limits, hops=self.problem.config.hops, seed=self.request.seed)
-        return estimate(
-            objective, search(objective, [start, objective.space.start], plan.hops, plan.seed), plan
-        )
+    def plan(self, limits: Sequence[Quantity] = ()) -> Plan:
+        return Plan(self.level, limits, hops=self.problem.config.hops, seed=self.request.seed)
 
     def without(self, dropped: Flags) -> tuple[Objective, Estimate]:
         arrays = self.problem.arrays
         objective = self.problem.objective.with_observations(
             arrays._replace(weight=arrays.weight * ~dropped)
         )
-        return objective, self.refit(objective, self.best.x)
+        return objective, _refit(objective, self.best.x, self.plan())
 
 
 def diagnose(problem: Problem, result: Result, request: Request, progress: Progress) -> Result:
@@ -160,8 +161,7 @@ def _retrospective(bench: _Bench) -> tuple[Tables, list[str]]:
     last_years = sorted(set(years.tolist()), reverse=True)[1 : bench.request.peels + 1]
     if not last_years:
         return {}, ["All observations are of one year, so there is nothing to peel."]
-    labels, points = tabulate.series_points(problem)
-    reader = Reader(points, len(bench.best.quantities))
+    labels, reader = tabulate.series_points(problem, len(bench.best.quantities))
     spans = np.abs(reader.gradients(bench.best)) @ problem.space.width
     is_estimated = spans > 1e-9 * np.abs(reader.values(bench.best))
     advance, remarks = bench.progress("Retrospective", len(last_years)), []
@@ -246,23 +246,29 @@ def _true_values(bench: _Bench) -> Point:
     return truth
 
 
+def _replicate(context: tuple[Problem, Floats, Plan], logged: Floats) -> pd.DataFrame:
+    """The estimates and limits from one simulated data set."""
+    problem, truth, plan = context
+    objective = problem.objective.with_observations(problem.arrays._replace(logged=logged))
+    found = _refit(objective, truth, plan)
+    table = tabulate.limits_table(problem, plan.limits, found)[
+        ["name", "estimate", "lower", "upper"]
+    ]
+    return table.assign(truth=problem.space.natural(truth), converged=found.verdict.converged)
+
+
 def _self_test(bench: _Bench) -> tuple[Tables, list[str]]:
     problem, count, truth = bench.problem, bench.request.replicates, _true_values(bench)
     space, free = problem.space, fitting.free_quantities(problem)
     _, comparison = problem.objective.details(truth.x)
     generator = np.random.default_rng([bench.request.seed, 4])
-    advance, parts = bench.progress("Self-test", count), []
-    for replicate in range(1, count + 1):
-        objective = problem.objective.with_observations(
-            problem.arrays._replace(logged=draw(comparison, generator))
-        )
-        found = bench.refit(objective, truth.x, free)
-        table = tabulate.limits_table(problem, free, found)[["name", "estimate", "lower", "upper"]]
-        parts.append(
-            table.assign(
-                replicate=replicate, truth=space.natural(truth.x), converged=found.verdict.converged
-            )
-        )
+    advance = bench.progress("Self-test", count)
+    parts: list[pd.DataFrame] = []
+    data_sets = [draw(comparison, generator) for _ in range(count)]
+    context = (problem, truth.x, bench.plan(free))
+    for table in bench.request.workers.in_order(_replicate, context, data_sets):
+        table.insert(4, "replicate", len(parts) + 1)
+        parts.append(table)
         advance()
     replicates = pd.concat(parts, ignore_index=True)
 

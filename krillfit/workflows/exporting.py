@@ -12,8 +12,10 @@ import pandas as pd
 
 from krillfit.errors import ExportWarning, InputError, unknown
 from krillfit.inference.curvature import measure
+from krillfit.inference.estimate import Estimate
 from krillfit.inference.quantities import Reader
 from krillfit.inference.terrain import Point
+from krillfit.inference.verdict import Verdict
 from krillfit.io.exports import admb, document, flat, netcdf, r_source, stored
 from krillfit.io.exports.document import Export
 from krillfit.model import Floats
@@ -22,9 +24,9 @@ from krillfit.problem import Problem
 from krillfit.result import Result, yearly
 from krillfit.wording import listing
 from krillfit.workflows import appraisal, fitting, tabulate
+from krillfit.workflows.grid import members_of
 from krillfit.workflows.profiling import stored_point
 from krillfit.workflows.records import stored_config
-from krillfit.workflows.reference_sets import members_of
 from krillfit.workflows.sampling import chosen_draws
 
 FORMATS = ("csv", "json", "netcdf", "r", "admb", "foosa")
@@ -95,7 +97,7 @@ def _with_draws(
         points = [p for i in draws.index for p in tabulate.stored_points(problem, draws.loc[[i]])]
 
     derived = fitting.derived_quantities(problem)
-    reader, (template,) = Reader(derived, len(best.quantities)), whole.sets
+    reader, (template,) = Reader.of(derived, len(best.quantities)), whole.sets
     sets, runs = [], []
     for number, point in enumerate(points, start=1):
         values = problem.space.values(point.x) | dict(
@@ -117,9 +119,9 @@ def _with_draws(
             labels = yearly(result.tables["trajectories"])[["group", "area", "year"]]
             states = labels.assign(value=point.quantities[:size])
             states = tabulate.with_steps(problem, point.x, states)
-            runs.append(
-                {"trajectories": states, "final_state": appraisal.final_state(problem, point)}
-            )
+            commentary = appraisal.appraise(problem, Estimate(point, Verdict())).commentary
+            last = appraisal.final_state(problem, point, commentary)
+            runs.append({"trajectories": states, "final_state": last})
     origin = "hessian" if request.hessian else "posterior"
     return whole.model_copy(update={"origin": origin, "sets": sets}), list(runs)
 

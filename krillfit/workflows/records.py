@@ -66,19 +66,25 @@ def new_result(
         "kind": kind,
         **facts,
         "input_hashes": {name: shipped.digest(content) for name, content in inputs.items()},
-        "versions": {
-            "krillfit": __version__,
-            "python": platform.python_version(),
-            **{
-                name: importlib.metadata.version(name)
-                for name in ("jax", "jaxopt", "numpy", "scipy")
-            },
-        },
+        "versions": _versions(),
     }
     record = plain(record)
     identity = [record.get(key) for key in ("kind", "input_hashes", "values", "seed", "level")]
     fit_id = "fit-" + shipped.digest(json.dumps(identity).encode())[:12]
     return Result({"fit_id": fit_id, **record}, dict(tables), inputs)
+
+
+def _versions() -> dict[str, str]:
+    libraries = {
+        name: importlib.metadata.version(name) for name in ("jax", "jaxopt", "numpy", "scipy")
+    }
+    return {"krillfit": __version__, "python": platform.python_version(), **libraries}
+
+
+def fingerprint(problem: Problem, options: Mapping[str, Any]) -> str:
+    """It changes with anything that could change a result: inputs, options or software."""
+    hashes = {name: shipped.digest(content) for name, content in bundle(problem)[0].items()}
+    return shipped.digest(json.dumps([hashes, plain(options), _versions()]).encode())[:24]
 
 
 def plain(value: Any) -> Any:

@@ -1,104 +1,41 @@
 """Fit every member of a grid of alternative assumptions."""
 
 import dataclasses
-import itertools
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from pathlib import Path
+from typing import Any, TypedDict
 
 import numpy as np
 import pandas as pd
 
-from krillfit.errors import InputError, unknown
+from krillfit.errors import InputError
 from krillfit.inference.estimate import Plan, Progress, estimate, search
 from krillfit.inference.minimise import starting_points
-from krillfit.io import limits
-from krillfit.io.config import ReferenceSet, Value
+from krillfit.io import journal
+from krillfit.io.config import Value
 from krillfit.problem import Changes, Problem, located
 from krillfit.result import Result, yearly
 from krillfit.wording import listing
+from krillfit.workers import Workers
 from krillfit.workflows import fitting, tabulate
 from krillfit.workflows.appraisal import appraise, final_state
+from krillfit.workflows.grid import UNFITTED, Member, members_of
 from krillfit.workflows.options import Options
-from krillfit.workflows.records import make_result
-
-_BY_MEMBER = "member"
-_OUTCOME = {
-    "nll": math.nan,
-    "converged": False,
-    "unsustainable": "",
-    "collapsed": "",
-    "misfit": "",
-    "error": "",
-}
+from krillfit.workflows.records import fingerprint, make_result
 
 
-@dataclass(frozen=True)
-class Member:
-    number: int
-    levels: Mapping[str, Value]  # of each factor
-    settings: Mapping[str, Value]
-    weight: float  # before flagged members are left out
+class Outcome(TypedDict):
+    """All of it is JSON, so that a member that was resumed is the same as one that was not."""
+
+    summary: dict[str, Any]
+    tables: dict[str, journal.Packed]
+    settings: dict[str, Value]
 
 
-@dataclass(frozen=True)
-class Outcome:
-    summary: Mapping[str, Any]
-    tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
-    settings: Mapping[str, Value] = field(default_factory=dict)
-
-
-def members_of(grid: ReferenceSet) -> list[Member]:
-    factors = {
-        name: list(levels.items()) if isinstance(levels, dict) else [(v, {name: v}) for v in levels]
-        for name, levels in grid.factors.items()
-    }
-    count = math.prod(map(len, factors.values()))
-    if count > limits.MEMBERS:
-        raise InputError(f"the grid has {count:,} members, over the limit of {limits.MEMBERS:,}.")
-    owners: dict[str, str] = {}
-    for name, levels in factors.items():
-        if name in (_BY_MEMBER, "weight", "flag", "warnings", *_OUTCOME):
-            raise InputError(f"'{name}' is a column of members.csv, so it cannot name a factor.")
-        for setting in (setting for _, settings in levels for setting in settings):
-            if owners.setdefault(setting, name) != name:
-                raise InputError(f"the factors {owners[setting]} and {name} both set {setting}.")
-    labels = {name: [level for level, _ in levels] for name, levels in factors.items()}
-    weights = _weights(grid.weights, labels | {_BY_MEMBER: list(range(1, count + 1))})
-
-    members = []
-    for number, choice in enumerate(itertools.product(*factors.values()), start=1):
-        chosen = {name: level for name, (level, _) in zip(factors, choice, strict=True)}
-        settings = {name: value for _, changes in choice for name, value in changes.items()}
-        weight = math.prod(
-            weights.get(pair, 1.0) for pair in [*chosen.items(), (_BY_MEMBER, number)]
-        )
-        members.append(Member(number, chosen, settings, weight))
-    if not any(member.weight for member in members):
-        raise InputError("the weights leave every member with none.")
-    return members
-
-
-def _weights(
-    given: Mapping[str, Mapping[str, float]], labels: Mapping[str, Sequence[Value]]
-) -> dict[tuple[str, Value], float]:
-    weights = {}
-    for factor, by_level in given.items():
-        if factor not in labels:
-            raise InputError("weights: " + unknown("factor", factor, labels))
-        levels = {str(level): level for level in labels[factor]}
-        for level, weight in by_level.items():
-            if level not in levels:
-                raise InputError(f"weights of {factor}: " + unknown("level", level, levels))
-            weights[factor, levels[level]] = weight
-        if factor != _BY_MEMBER and (absent := [text for text in levels if text not in by_level]):
-            raise InputError(f"weights of {factor}: give one for {listing(absent)} too.")
-    return weights
-
-
-def fit_member(problem: Problem, member: Member, options: Options) -> Outcome:
+def fit_member(context: tuple[Problem, Options], member: Member) -> Outcome:
     """Fit and profile one member. Whatever goes wrong becomes part of its outcome."""
+    problem, options = context
     try:
         problem = problem.changed(Changes(member.settings))
         objective, free = problem.objective, fitting.free_quantities(problem)
@@ -110,7 +47,7 @@ def fit_member(problem: Problem, member: Member, options: Options) -> Outcome:
         appraisal = appraise(problem, found)
     except Exception as error:
         reason = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
-        return Outcome(_OUTCOME | {"error": reason, "warnings": ""})
+        return Outcome(summary=UNFITTED | {"error": reason, "warnings": ""}, tables={}, settings={})
 
     values = problem.space.values(found.best.x)
     runs = tabulate.trajectory_tables(
@@ -136,37 +73,55 @@ def fit_member(problem: Problem, member: Member, options: Options) -> Outcome:
             problem, fitting.derived_quantities(problem), found
         ),
         "member_correlations": tabulate.correlation_table(problem, found),
-        "member_final_state": final_state(problem, found.best),
+        "member_final_state": final_state(problem, found.best, appraisal.commentary),
         "member_trajectories": runs["trajectories"],
         "member_totals": runs["totals"],
     }
-    return Outcome(summary, tables, problem.settings)
+    packed = {name: journal.pack(table) for name, table in tables.items()}
+    return Outcome(summary=summary, tables=packed, settings=dict(problem.settings))
 
 
-def reference_set(problem: Problem, options: Options, progress: Progress) -> Result:
+def _fit_members(
+    problem: Problem,
+    options: Options,
+    members: Sequence[Member],
+    workers: Workers,
+    folder: Path | None,
+    progress: Progress,
+) -> list[Outcome]:
+    """Members that an interrupted run left in `folder` are used, if nothing has changed since."""
+    kept = journal.Journal(folder, fingerprint(problem, dataclasses.asdict(options)))
+    outcomes: dict[int, Outcome] = dict(kept.pieces())
+    waiting = [member for member in members if member.number not in outcomes]
+    task = f"Members ({len(outcomes):,} more are done already)" if outcomes else "Members"
+    advance = progress(task, len(waiting))
+    for place, outcome in workers.each(fit_member, (problem, options), waiting):
+        outcomes[waiting[place].number] = outcome
+        if not outcome["summary"]["error"]:  # a failure may have been the machine's
+            kept.keep(waiting[place].number, outcome)
+        advance()
+    return [outcomes[member.number] for member in members]
+
+
+def reference_set(
+    problem: Problem, options: Options, workers: Workers, folder: Path | None, progress: Progress
+) -> Result:
     fitting.require_observations(problem)
     if problem.config.reference_set is None:
         raise InputError("this fit has no reference set. Add [reference_set.factors] to its TOML.")
     with located("[reference_set]"):
         members = members_of(problem.config.reference_set)
         _require_one_valid(problem, members)
-    advance, outcomes = progress("Members", len(members)), []
-    for member in members:
-        outcomes.append(fit_member(problem, member, options))
-        advance()
+    outcomes = _fit_members(problem, options, members, workers, folder, progress)
 
     summary = _summary(members, outcomes)
     tables = {
         "members": summary,
         "observations": problem.observed.drop(columns=["extra_sigma", "file"]),
     }
-    for name in dict.fromkeys(name for outcome in outcomes for name in outcome.tables):
-        parts = {
-            m.number: o.tables[name] for m, o in zip(members, outcomes, strict=True) if o.tables
-        }
-        tables[name] = (
-            pd.concat(parts, names=["member"]).reset_index("member").reset_index(drop=True)
-        )
+    fitted = {m.number: o["tables"] for m, o in zip(members, outcomes, strict=True) if o["tables"]}
+    for name in next(iter(fitted.values()), ()):
+        tables[name] = journal.unpack({n: own[name] for n, own in fitted.items()}, "member")
     if summary.weight.any():
         tables["envelope"] = _envelope(tables, summary.set_index("member").weight)
     facts = {
@@ -175,7 +130,9 @@ def reference_set(problem: Problem, options: Options, progress: Progress) -> Res
         "converged": summary.converged.all(),
         "warnings": [*_warnings(summary), *_overridden(problem, members), *problem.notes],
         "findings": [],
-        "member_settings": {m.number: o.settings for m, o in zip(members, outcomes, strict=True)},
+        "member_settings": {
+            m.number: o["settings"] for m, o in zip(members, outcomes, strict=True)
+        },
         "factors": list(problem.config.reference_set.factors),
         **dataclasses.asdict(options),
     }
@@ -204,7 +161,7 @@ def _require_one_valid(problem: Problem, members: Sequence[Member]) -> None:
 
 def _summary(members: Sequence[Member], outcomes: Sequence[Outcome]) -> pd.DataFrame:
     design = pd.DataFrame([{"member": m.number, **m.levels, **m.settings} for m in members])
-    fitted = pd.DataFrame([outcome.summary for outcome in outcomes])
+    fitted = pd.DataFrame([outcome["summary"] for outcome in outcomes])
     flag = np.select(
         [fitted.error != "", ~fitted.converged, fitted.unsustainable != ""],
         ["failed", "unconverged", "unsustainable"],

@@ -16,7 +16,6 @@ from krillfit.errors import InputError
 from krillfit.inference import priors
 from krillfit.inference.density import Density
 from krillfit.inference.estimate import Progress
-from krillfit.inference.quantities import Reader
 from krillfit.inference.region import cutoff
 from krillfit.io.config import ParameterEntry
 from krillfit.io.overrides import ParameterEditor
@@ -238,13 +237,13 @@ def _intervals(
 
 def _trajectories(problem: Problem, chains: "Chains", level: float, seed: int) -> pd.DataFrame:
     """Quantiles of each trajectory, and of a new observation of it with its group's usual error."""
-    objective, (table, points) = problem.objective, tabulate.series_points(problem)
+    objective = problem.objective
     draws = chains.x.reshape(-1, chains.x.shape[-1])
     draws = draws[:: math.ceil(len(draws) / _TRAJECTORY_DRAWS)]
     quantities = np.asarray(
         jit(lambda xs: jax.lax.map(lambda x: objective.trace(x).quantities, xs))(draws)
     )
-    reader = Reader(points, quantities.shape[1])
+    table, reader = tabulate.series_points(problem, quantities.shape[1])
     runs = reader.values_of(quantities.T)
 
     sigma = np.sqrt(_error_variances(problem, quantities).reindex(table.group).to_numpy())

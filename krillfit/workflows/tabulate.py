@@ -17,9 +17,8 @@ from krillfit.names import split
 from krillfit.problem import Problem
 
 
-def _read(quantities: Sequence[Quantity], found: Estimate) -> tuple[Floats, Floats]:
+def _read(reader: Reader, found: Estimate) -> tuple[Floats, Floats]:
     """Values and standard errors."""
-    reader = Reader(quantities, len(found.best.quantities))
     values = reader.values(found.best)
     if found.curvature is None:
         return values, np.full(len(values), np.nan)
@@ -29,7 +28,7 @@ def _read(quantities: Sequence[Quantity], found: Estimate) -> tuple[Floats, Floa
 
 def limits_table(problem: Problem, quantities: Sequence[Quantity], found: Estimate) -> pd.DataFrame:
     """Estimates with their errors and profile limits, of parameters or of derived quantities."""
-    values, errors = _read(quantities, found)
+    values, errors = _read(Reader.of(quantities, len(found.best.quantities)), found)
     exact = problem.space.values(found.best.x)
     units = {**problem.model.units, **{p.name: p.unit for p in problem.space.parameters}}
     rows = []
@@ -121,56 +120,56 @@ def parameter_table(problem: Problem, x: Floats) -> pd.DataFrame:
     )
 
 
-def series_of(problem: Problem) -> dict[tuple[str, str], list[Quantity]]:
-    """Each population through the years; then each group's total, and each observed region's."""
+def _places(problem: Problem) -> list[tuple[str, str]]:
+    """Each population; then each group's total, and each observed region's."""
     populations = problem.objective.catalogue.populations
     totals = [(group, ALL_AREAS) for group, areas in populations.areas.items() if len(areas) > 1]
-    observed = zip(problem.observed.group, problem.observed.area, strict=True)
+    observed = zip(problem.observed.group.tolist(), problem.observed.area.tolist(), strict=True)
+    return list(dict.fromkeys([*populations.pairs, *totals, *observed]))
+
+
+def series_of(problem: Problem) -> dict[tuple[str, str], list[Quantity]]:
+    populations = problem.objective.catalogue.populations
     return {
         (group, place): [
             Quantity(f"{group}[{place},{year}]", populations.cells(group, place, year))
             for year in populations.years
         ]
-        for group, place in dict.fromkeys([*populations.pairs, *totals, *observed])
+        for group, place in _places(problem)
     }
 
 
-def series_points(problem: Problem) -> tuple[pd.DataFrame, list[Quantity]]:
-    """The group, area and year of every point of every series, and those points."""
-    series = series_of(problem)
-    labels = [(*place, year) for place in series for year in problem.model.years]
-    return pd.DataFrame(labels, columns=["group", "area", "year"]), [
-        q for band in series.values() for q in band
-    ]
+def series_points(problem: Problem, size: int) -> tuple[pd.DataFrame, Reader]:
+    """The group, area and year of every point of every series, and a reader of those points."""
+    populations, places = problem.objective.catalogue.populations, _places(problem)
+    groups, areas = np.repeat(np.array(places, object), len(populations.years), axis=0).T
+    labels = {"group": groups, "area": areas, "year": np.tile(populations.years, len(places))}
+    firsts = [populations.cells(*place, populations.years[0]) for place in places]
+    return pd.DataFrame(labels), Reader.of_series(firsts, len(populations.years), size)
 
 
 def trajectory_tables(problem: Problem, found: Estimate, level: float) -> dict[str, pd.DataFrame]:
-    (labels, quantities), populations = (
-        series_points(problem),
-        problem.objective.catalogue.populations,
-    )
-    values, errors = _read(quantities, found)
+    labels, reader = series_points(problem, len(found.best.quantities))
+    values, errors = _read(reader, found)
+    table, size = labels.assign(value=values), problem.objective.catalogue.populations.size
+    if found.curvature is not None:
+        table = table.assign(se=errors, **_bands(problem, found, values, errors, level))
+    return {
+        "trajectories": with_steps(problem, found.best.x, table[:size]),
+        "totals": table[size:].reset_index(drop=True),
+    }
+
+
+def _bands(
+    problem: Problem, found: Estimate, values: Floats, errors: Floats, level: float
+) -> dict[str, np.ndarray]:
     if found.bands is not None:
         limits, method = found.bands, "explored" if problem.config.hops else "profile"
     else:
         limits, method = _delta_limits(values, errors, level), "delta"
-    table = labels.assign(
-        value=values,
-        se=errors,
-        lower=limits[:, 0],
-        upper=limits[:, 1],
-        method=np.select(
-            [np.isnan(limits[:, 0]), np.isin(range(len(values)), found.stopped_bands)],
-            ["", "profile, stopped"],
-            method,
-        ),
-    )
-    if found.curvature is None:
-        table = table[["group", "area", "year", "value"]]
-    return {
-        "trajectories": with_steps(problem, found.best.x, table[: populations.size]),
-        "totals": table[populations.size :].reset_index(drop=True),
-    }
+    is_stopped = np.isin(range(len(values)), found.stopped_bands)
+    methods = np.select([np.isnan(limits[:, 0]), is_stopped], ["", "profile, stopped"], method)
+    return {"lower": limits[:, 0], "upper": limits[:, 1], "method": methods}
 
 
 def with_steps(problem: Problem, x: Floats, yearly: pd.DataFrame) -> pd.DataFrame:
@@ -257,7 +256,7 @@ def curve_table(problem: Problem, quantities: Sequence[Quantity], found: Estimat
 
     best, rows = found.best, []
     for quantity in quantities:
-        reader = Reader([quantity], len(best.quantities))
+        reader = Reader.of([quantity], len(best.quantities))
         values = {
             float(reader.values(p)[0]): p for p in reversed(found.curves.get(quantity.name, []))
         }

@@ -27,9 +27,9 @@ def breeding_success(h: Any, x: Any) -> Any:
 
 
 def power_of_positive(base: jax.Array, exponent: Any) -> jax.Array:
-    """max(0, base)^exponent, with a finite derivative at and below zero."""
+    """max(0, base)^exponent, with a finite derivative at and below zero. `**` is far slower."""
     positive = base > 0
-    return jnp.where(positive, jnp.where(positive, base, 1) ** exponent, 0)
+    return jnp.where(positive, jnp.exp(exponent * jnp.log(jnp.where(positive, base, 1))), 0)
 
 
 def _given_or(given: jax.Array, default: jax.Array) -> jax.Array:
@@ -71,7 +71,7 @@ def biology(
 
 def damped_success(traits: Biology, food: jax.Array) -> jax.Array:
     """f^c, which recruitment follows."""
-    return breeding_success(traits.steepness, food) ** traits.damping
+    return power_of_positive(breeding_success(traits.steepness, food), traits.damping)
 
 
 def ages_of_young(data: Mapping[str, Any]) -> np.ndarray:

@@ -1,0 +1,78 @@
+"""The members of a reference set: every combination of its factors, with its weight."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from krillfit.errors import InputError, unknown
+from krillfit.io import limits
+from krillfit.io.config import ReferenceSet, Value
+from krillfit.wording import listing
+
+_BY_MEMBER = "member"
+# What members.csv says of a member that has not been fitted.
+UNFITTED = {
+    "nll": math.nan,
+    "converged": False,
+    "unsustainable": "",
+    "collapsed": "",
+    "misfit": "",
+    "error": "",
+}
+
+
+@dataclass(frozen=True)
+class Member:
+    number: int
+    levels: Mapping[str, Value]  # of each factor
+    settings: Mapping[str, Value]
+    weight: float  # before flagged members are left out
+
+
+def members_of(grid: ReferenceSet) -> list[Member]:
+    factors = {
+        name: list(levels.items()) if isinstance(levels, dict) else [(v, {name: v}) for v in levels]
+        for name, levels in grid.factors.items()
+    }
+    count = math.prod(map(len, factors.values()))
+    if count > limits.MEMBERS:
+        raise InputError(f"the grid has {count:,} members, over the limit of {limits.MEMBERS:,}.")
+    owners: dict[str, str] = {}
+    for name, levels in factors.items():
+        if name in (_BY_MEMBER, "weight", "flag", "warnings", *UNFITTED):
+            raise InputError(f"'{name}' is a column of members.csv, so it cannot name a factor.")
+        for setting in (setting for _, settings in levels for setting in settings):
+            if owners.setdefault(setting, name) != name:
+                raise InputError(f"the factors {owners[setting]} and {name} both set {setting}.")
+    labels = {name: [level for level, _ in levels] for name, levels in factors.items()}
+    weights = _weights(grid.weights, labels | {_BY_MEMBER: list(range(1, count + 1))})
+
+    members = []
+    for number, choice in enumerate(itertools.product(*factors.values()), start=1):
+        chosen = {name: level for name, (level, _) in zip(factors, choice, strict=True)}
+        settings = {name: value for _, changes in choice for name, value in changes.items()}
+        weight = math.prod(
+            weights.get(pair, 1.0) for pair in [*chosen.items(), (_BY_MEMBER, number)]
+        )
+        members.append(Member(number, chosen, settings, weight))
+    if not any(member.weight for member in members):
+        raise InputError("the weights leave every member with none.")
+    return members
+
+
+def _weights(
+    given: Mapping[str, Mapping[str, float]], labels: Mapping[str, Sequence[Value]]
+) -> dict[tuple[str, Value], float]:
+    weights = {}
+    for factor, by_level in given.items():
+        if factor not in labels:
+            raise InputError("weights: " + unknown("factor", factor, labels))
+        levels = {str(level): level for level in labels[factor]}
+        for level, weight in by_level.items():
+            if level not in levels:
+                raise InputError(f"weights of {factor}: " + unknown("level", level, levels))
+            weights[factor, levels[level]] = weight
+        if factor != _BY_MEMBER and (absent := [text for text in levels if text not in by_level]):
+            raise InputError(f"weights of {factor}: give one for {listing(absent)} too.")
+    return weights
