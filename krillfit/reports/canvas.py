@@ -85,7 +85,7 @@ class _Ticks(Artist):
     def draw(self, renderer: RendererBase) -> None:
         marks: list[Any] = []
         label = Text(fontsize=_TICK_FONT, figure=self.figure)
-        length, gap = renderer.points_to_pixels(_TICK_LENGTH), renderer.points_to_pixels(_TICK_GAP)
+        length, gap = np.asarray(renderer.points_to_pixels(np.array([_TICK_LENGTH, _TICK_GAP])))
         for axes in self._panels:
             for k, axis in enumerate((axes.xaxis, axes.yaxis)):
                 values, outwards = axis.get_majorticklocs(), np.array([-k, k - 1])
@@ -98,7 +98,7 @@ class _Ticks(Artist):
                 for point, text in zip(points, texts, strict=True):
                     if axes.bbox.min[k] - 0.01 <= point[k] <= axes.bbox.max[k] + 0.01:
                         marks += [point, point + outwards * length, (np.nan, np.nan)]
-                        label.set_position(tuple(np.add(point, outwards * (length + gap))))
+                        label.set_position(point + outwards * (length + gap))
                         label.set_text(text)
                         label.draw(renderer)
         x, y = np.reshape(marks, (-1, 2)).T
