@@ -1,6 +1,7 @@
-"""Time whole commands from a cold start: python benchmarks/commands.py ["fit smom" ...]
+"""Time whole commands: python benchmarks/commands.py ["fit smom" ...]
 
-Each run is a new process with empty caches, so imports, compiling and the report all count.
+Each run is a new process. A cold one has empty caches, so imports, compiling and the report all
+count. A repeated one has the caches that the cold one left.
 """
 
 import json
@@ -12,35 +13,64 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from typing import NamedTuple
 
 COMMANDS = [
     "fit smom",
     "fit smom-local --no-profile",
     "fit smom-transport --no-profile",
     "fit smom-transport",
-    "reference-set smom",
-    *(f"fit mori-butterworth --no-profile --seed {seed}" for seed in range(5)),
+    "fit mori-butterworth --no-profile",
 ]
 REPEATS = int(os.environ.get("REPEATS", "3"))
 
 
-def measure(command: str) -> tuple[float, float, float | None]:
-    """Seconds, peak megabytes and −lnL of one run."""
+class Measure(NamedTuple):
+    seconds: float
+    megabytes: float  # of the largest process, at its peak
+    nll: float | None
+
+
+def run(arguments: list[str], cache: str) -> tuple[float, float]:
+    caches = dict.fromkeys(("MPLCONFIGDIR", "KRILLFIT_CACHE"), cache)
+    began = time.perf_counter()
+    process = subprocess.Popen(
+        [sys.executable, "-m", "krillfit", *arguments],
+        env=os.environ | caches,
+        stdout=subprocess.DEVNULL,
+    )
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        sys.exit(f"krillfit {arguments[0]} ended with status {os.waitstatus_to_exitcode(status)}")
+    return time.perf_counter() - began, usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
+
+
+def measure(command: str, cache: str | None = None, out: str | None = None) -> Measure:
     with tempfile.TemporaryDirectory() as folder:
-        arguments = [sys.executable, "-m", "krillfit", *shlex.split(command), "--out", folder]
-        caches = {"MPLCONFIGDIR": f"{folder}/cache", "XDG_CACHE_HOME": f"{folder}/cache"}
-        began = time.perf_counter()
-        process = subprocess.Popen(arguments, env=os.environ | caches, stdout=subprocess.DEVNULL)
-        _, status, usage = os.wait4(process.pid, 0)
-        seconds = time.perf_counter() - began
-        if status:
-            sys.exit(f"krillfit {command} ended with status {os.waitstatus_to_exitcode(status)}")
-        megabytes = usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
-        return seconds, megabytes, json.loads(Path(folder, "fit.json").read_bytes())["nll"]
+        out = out or f"{folder}/out"
+        cost = run([*shlex.split(command), "--out", out], cache or f"{folder}/cache")
+        return Measure(*cost, json.loads(Path(out, "fit.json").read_bytes())["nll"])
+
+
+def spread(times: list[float]) -> str:
+    digits = 2 if max(times) < 5 else 1
+    return "{:.{n}f} s ({:.{n}f}–{:.{n}f})".format(
+        statistics.median(times), min(times), max(times), n=digits
+    )
+
+
+def describe(runs: list[Measure]) -> str:
+    return f"{spread([one.seconds for one in runs])}, {max(one.megabytes for one in runs):.0f} MB"
 
 
 if __name__ == "__main__":
     for command in sys.argv[1:] or COMMANDS:
-        times, memory, nlls = zip(*(measure(command) for _ in range(REPEATS)), strict=True)
-        spread = f"{statistics.median(times):.1f} s ({min(times):.1f}–{max(times):.1f})"
-        print(f"{command}: {spread}, {max(memory):.0f} MB, −lnL {nlls[0]}", flush=True)
+        cold, repeated = [], []
+        for _ in range(REPEATS):
+            with tempfile.TemporaryDirectory() as cache:
+                cold.append(measure(command, cache))
+                repeated.append(measure(command, cache))
+        print(
+            f"{command}: cold {describe(cold)}; repeated {describe(repeated)}; −lnL {cold[0].nll}"
+        )
+    print("--help:", spread([run(["--help"], "off")[0] for _ in range(10)]))

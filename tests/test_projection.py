@@ -164,7 +164,7 @@ def test_the_batch_size_changes_nothing_and_the_seed_does(fit):
 
 def test_a_reference_set_brings_each_member_by_its_weight(write):
     path = krillfit.init("smom-local", "mine")
-    grid = "[reference_set.factors]\nn = [1, 2]\nr = [0.4, 0.5]\n"
+    grid = "[reference_set.factors]\ntype.II = { n = 1 }\ntype.III = { n = 2 }\nr = [0.4, 0.5]\n"
     grid += "[reference_set.weights]\nmember = { 1 = 2, 2 = 0 }"
     path.write_text(path.read_text().split("# `krillfit reference-set`")[0] + grid)
     members = krillfit.reference_set(path, profile=False, starts=1, out="set")

@@ -112,7 +112,10 @@ def test_a_killed_run_carries_on_if_nothing_has_changed(serial, write, fitted):
     assert fitted == list(range(done + 1, 13))
     assert not journal.parent.exists()
 
-    for change in ({"seed": 1}, {"set": {"krill_step": 0.4}}):
+    path = krillfit.init("smom", "reordered")
+    fish, heading = '"h[fish]" = [0.47, 0.74]\n', "[reference_set.factors]\n"
+    path.write_text(path.read_text().replace(fish, "").replace(heading, heading + fish))
+    for change in ({"seed": 1}, {"set": {"krill_step": 0.4}}, {"fit": path}):
         write(journal, left)
         fitted.clear()
         krillfit.reference_set(out="set", **QUICK | change)

@@ -12,7 +12,7 @@ from krillfit.problem import Changes, Problem
 from krillfit.projection.batches import deal
 from krillfit.projection.study import Source
 from krillfit.result import Result
-from krillfit.workflows.grid import members_of
+from krillfit.workflows.grid import stored_members
 from krillfit.workflows.profiling import checked_point, stored_point
 from krillfit.workflows.records import reopen
 from krillfit.workflows.sampling import chosen_draws
@@ -69,9 +69,9 @@ def _warnings(name: str, result: Result, choice: Choice) -> Iterator[str]:
 def _members(name: str, problem: Problem, result: Result, trials: int) -> tuple[Source, list[str]]:
     table = result.tables["members"]
     weighted = table[table.weight > 0].set_index("member")
-    if weighted.empty or problem.config.reference_set is None:
+    if weighted.empty:
         raise InputError(f"no member of {name} carries weight, so there is nothing to project.")
-    members = members_of(problem.config.reference_set)
+    members = stored_members(result)
     sets = weighted.index[deal(weighted.weight.to_numpy(), trials)].tolist()
 
     def model(row: pd.Series) -> tuple[Problem, Floats]:

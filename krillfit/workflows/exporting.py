@@ -24,7 +24,7 @@ from krillfit.problem import Problem
 from krillfit.result import Result, yearly
 from krillfit.wording import listing
 from krillfit.workflows import appraisal, fitting, tabulate
-from krillfit.workflows.grid import members_of
+from krillfit.workflows.grid import stored_members
 from krillfit.workflows.profiling import stored_point
 from krillfit.workflows.records import stored_config
 from krillfit.workflows.sampling import chosen_draws
@@ -159,10 +159,10 @@ def _foosa_files(out: Path, whole: Export, result: Result) -> dict[Path, bytes]:
     config = stored_config(result)
     if config.model != "foosa":
         raise InputError(f"the format foosa is for Foosa, and these results are of {config.model}.")
-    members = members_of(config.reference_set) if config.reference_set else []
+    members = stored_members(result) if whole.origin == "reference set" else []
     files, remarks = {}, []
     for one in whole.sets:
-        settings = members[one.set - 1].settings if whole.origin == "reference set" else {}
+        settings = members[one.set - 1].settings if members else {}
         name = str(settings.get("file", config.tables["file"].file))
         path = out if whole.origin == "best fit" else out.with_stem(f"{out.stem}-{one.set}")
         values = {entry.name: entry.value for entry in one.values}

@@ -8,7 +8,9 @@ from dataclasses import dataclass
 from krillfit.errors import InputError, unknown
 from krillfit.io import limits
 from krillfit.io.config import ReferenceSet, Value
+from krillfit.result import Result
 from krillfit.wording import listing
+from krillfit.workflows.records import stored_config
 
 _BY_MEMBER = "member"
 # What members.csv says of a member that has not been fitted.
@@ -59,6 +61,16 @@ def members_of(grid: ReferenceSet) -> list[Member]:
     if not any(member.weight for member in members):
         raise InputError("the weights leave every member with none.")
     return members
+
+
+def stored_members(result: Result) -> list[Member]:
+    """TOML writes lists before tables, so the factors are first put back in their own order."""
+    grid = stored_config(result).reference_set
+    if grid is None:
+        return []
+    return members_of(
+        grid.but(factors={name: grid.factors[name] for name in result.record["factors"]})
+    )
 
 
 def _weights(

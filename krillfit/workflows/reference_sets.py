@@ -90,7 +90,8 @@ def _fit_members(
     progress: Progress,
 ) -> list[Outcome]:
     """Members that an interrupted run left in `folder` are used, if nothing has changed since."""
-    kept = journal.Journal(folder, fingerprint(problem, dataclasses.asdict(options)))
+    design = {"members": [repr(member.settings) for member in members], **vars(options)}
+    kept = journal.Journal(folder, fingerprint(problem, design))
     outcomes: dict[int, Outcome] = dict(kept.pieces())
     waiting = [member for member in members if member.number not in outcomes]
     task = f"Members ({len(outcomes):,} more are done already)" if outcomes else "Members"
