@@ -54,6 +54,8 @@ def measure(command: str, cache: str | None = None, out: str | None = None) -> M
 
 def spread(times: list[float]) -> str:
     digits = 2 if max(times) < 5 else 1
+    if len(times) == 1:
+        return f"{times[0]:.{digits}f} s"
     return "{:.{n}f} s ({:.{n}f}–{:.{n}f})".format(
         statistics.median(times), min(times), max(times), n=digits
     )

@@ -28,9 +28,9 @@ def more_areas(folder: Path) -> None:
         "calendar": pd.concat(
             [copied(calendar.query("area != 'all'"), "area"), calendar.query("area == 'all'")]
         ),
-        "fish_catch_t": pd.concat(
-            [catches.add_suffix(f"_{i}") for i in range(10)], axis=1
-        ).reset_index(),
+        "fish_catch_t": pd.concat([catches.add_suffix(f"_{i}") for i in range(10)], axis=1)
+        .copy()
+        .reset_index(),
     }
     for name, table in tables.items():
         table.to_csv(folder / f"{name}.csv", index=False)

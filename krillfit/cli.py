@@ -156,7 +156,11 @@ def _reference_set(
     """Fit every member of a set of alternative assumptions."""
     shared = _shared(fit, out, changes, free, observations, add_observations)
     shared |= {"profile": profile, "level": level, "starts": starts, "seed": seed, "progress": True}
-    result = krillfit.reference_set(fit, workers=workers, scheduler=scheduler, **shared)
+    try:
+        result = krillfit.reference_set(fit, workers=workers, scheduler=scheduler, **shared)
+    except KeyboardInterrupt:
+        typer.echo("Stopped. Finished members are saved: the same command carries on.", err=True)
+        raise
     _finish(result, shared["out"])
 
 

@@ -1,5 +1,6 @@
 """Reading Foosa's parameter files, conditioning them, and handing them back."""
 
+import re
 import shutil
 import subprocess
 from pathlib import Path
@@ -42,8 +43,10 @@ def line_of(title, row):
         lambda text: text.encode("utf-16"),
         lambda text: text.replace("\t", "  ").replace("\n\n", "\n\n\n").encode() + b"\n\n",
         lambda text: text.replace("\t", ",").replace("\n", ",,\n").encode(),
-        lambda text: text.replace("\t", ";").replace("0.", "0,").encode(),
+        lambda text: re.sub(r"(\d)\.", r"\1,", text).replace("\t", ";").encode(),
+        lambda text: text.replace("\t5600\t", '\t"5,600"\t').encode(),
         lambda text: text.replace('"', '"""').replace("THESHOLD", "Threshold").encode(),
+        lambda text: text.replace("p6\n", "p6\tFill down\n").encode(),
         lambda text: text.replace("100,min", "100, min").encode(),
     ],
 )
@@ -64,6 +67,7 @@ SEALS = line_of("SEALS", 4)
         ("SETUP", 3, 5, "3", "Init.Season"),
         ("SSMU.INFO", 8, 1, "appa", "name of its own"),
         ("SSMU.INFO", 8, 2, "0", "more than 0"),
+        ("SEALS", SEALS, 6, "0,1", "not a number"),
         ("SEALS", SEALS, 6, "NA", "M is NA"),
         ("SEALS", SEALS, 6, "system('ls')", "not a number"),
         ("SEALS", SEALS, 6, "", "37 values where 38"),

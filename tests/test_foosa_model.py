@@ -113,8 +113,11 @@ def test_the_example_runs_alone_and_says_what_it_is(write, command):
     assert result.record["inputs"][0]["status"] == "assumed"
 
 
-def test_a_limit_in_million_tonnes_is_taken():
+@pytest.mark.parametrize("limit", [0.1, 0])
+def test_a_limit_in_million_tonnes_is_taken(limit):
     run = krillfit.simulate(
-        "foosa", set={"allocation": "stock", "limit": 0.1, "years": 2}
+        "foosa", set={"allocation": "stock", "limit": limit, "years": 2}
     ).trajectories
-    assert run.query("group == 'catch' and year == 1970").value.sum() * 0.46 == pytest.approx(1e11)
+    assert run.query("group == 'catch' and year == 1970").value.sum() * 0.46 == pytest.approx(
+        limit * 1e12
+    )

@@ -197,6 +197,8 @@ def test_posterior_draws_each_bring_their_own_parameters(fit):
     by_draw = result.tables["trials"].groupby("set")["relative[seals]"].agg(["size", "mean"])
     assert by_draw["size"].tolist() == [3, 3, 3]
     assert by_draw["mean"].nunique() == 3
+    never = result.tables["risk"].query("probability == 0").upper
+    assert_allclose(never, 1.96**2 / (3 + 1.96**2), rtol=1e-4)  # Wilson's limit for 3 trials, not 9
     best = krillfit.project(fit, **options).tables["trials"]["relative[seals]"][0]
     assert by_draw["mean"][1] == pytest.approx(best)
 
@@ -269,6 +271,7 @@ def folders(tmp_path_factory, fit):
         ("smom-local --catch 1", "fitted first"),
         ("omp-1998", "nearest valid name is 'omp-1989'"),
         ("omp-1989 --catch 5", "--set C_c"),
+        ("predator-response --set alpha_A[adelie]=1.05", "J must be over 0.726"),
         ("predator-response --set J[adelie]=0.3", "adelie cannot sustain itself"),
     ],
 )
@@ -327,6 +330,14 @@ def test_foosa_restarts_as_the_plain_version_does(write, monkeypatch, seed, shap
         steps = sum(np.count_nonzero(run.allocation[area]) for _, run in runs)
         if steps:
             assert fishery.closure[area] == sum(run.violations[area] for _, run in runs) / steps
+
+
+def test_what_a_foosa_projection_warns_of_and_refuses():
+    result = krillfit.project("foosa", catch=1000, allocation="pulse", trials=2, years=2)
+    warning_with(result, "invented example")
+    warning_with(result, "pulse", "sum to 5 a year")
+    with pytest.raises(krillfit.InputError, match="last years"):
+        krillfit.project(["foosa", krillfit.simulate("foosa", set={"years": 10})])
 
 
 def test_foosa_averages_its_files_with_equal_weights(write, command):

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from krillfit.inference.catalogue import Quantity
 from krillfit.inference.terrain import Point
-from krillfit.model import Floats
+from krillfit.model import Floats, Integers
 
 
 class Reader:
@@ -30,6 +30,9 @@ class Reader:
         top = sparse.csr_array((np.ones(len(columns)), columns, starts), (len(starts) - 1, size))
         return cls(top, sparse.csr_array(top.shape))
 
+    def only(self, rows: Integers) -> "Reader":
+        return Reader(self._top[rows], self._bottom[rows])
+
     def values(self, point: Point) -> Floats:
         return self.values_of(point.quantities[:, np.newaxis])[:, 0]
 
@@ -40,10 +43,11 @@ class Reader:
 
     def gradients(self, point: Point) -> Floats:
         bottom = (self._bottom @ point.quantities + self._is_plain)[:, np.newaxis]
-        slopes = point.sensitivities[:]
+        used = np.union1d(self._top.indices, self._bottom.indices)
+        slopes = point.sensitivities[used]
         with np.errstate(all="ignore"):
-            correction = self.values(point)[:, np.newaxis] * (self._bottom @ slopes)
-            return (self._top @ slopes - correction) / bottom
+            correction = self.values(point)[:, np.newaxis] * (self._bottom[:, used] @ slopes)
+            return (self._top[:, used] @ slopes - correction) / bottom
 
 
 def _summing(entries: Sequence[tuple[int, ...]], size: int) -> sparse.csr_array:

@@ -18,7 +18,7 @@ from krillfit.inference.direct import direct_limits
 from krillfit.inference.minimise import sketch
 from krillfit.inference.objective import Objective
 from krillfit.inference.profile import Profile, Status
-from krillfit.inference.quantities import Reader
+from krillfit.inference.quantities import Reader, read_one
 from krillfit.inference.terrain import Point
 from krillfit.model import Floats
 
@@ -131,6 +131,9 @@ class Region:
         if self._is_settled(k, i, accuracy):
             return
         start = self._point(tuple(self._reached_at[k, i]))
+        if not read_one(self._quantities[i], start)[1].any():  # no estimate acts on it
+            self._verified[k, i], self._status[k, i] = self._extreme[k, i], "open"
+            return
         point, self._status[k, i] = self._profile(k, i, accuracy).limit(start, self._goal)
         self._verified[k, i] = self._extreme[k, i]
         if share and self._status[k, i] != "stopped":
@@ -138,12 +141,20 @@ class Region:
 
     def _share(self, point: Point, k: int, i: int) -> None:
         """The limit of one quantity is also that of any other with a parallel gradient there."""
-        gradients = np.nan_to_num(self._reader.gradients(point), posinf=0, neginf=0)
-        whitened = gradients @ self._objective.terrain.whitener(point)
-        whitened /= np.maximum(np.linalg.norm(whitened, axis=1, keepdims=True), 1e-300)
-        parallel = np.outer(SIDES, whitened @ whitened[i] * SIDES[k]) > 1 - _PARALLEL**2 / 2
         values = self._outwards(point)
-        newly = parallel & (self._verified == -np.inf)
+        with np.errstate(invalid="ignore"):
+            newly = self._extreme - values < BAND * (self._extreme - self._centre)
+        newly &= self._verified == -np.inf
+        rows = np.flatnonzero(newly.any(axis=0))
+        if not len(rows):
+            return
+        gradients = self._reader.only(np.append(rows, i)).gradients(point)
+        whitened = np.nan_to_num(gradients, posinf=0, neginf=0) @ self._objective.terrain.whitener(
+            point
+        )
+        whitened /= np.maximum(np.linalg.norm(whitened, axis=1, keepdims=True), 1e-300)
+        cosines = np.outer(SIDES, whitened[:-1] @ whitened[-1] * SIDES[k])
+        newly[:, rows] &= cosines > 1 - _PARALLEL**2 / 2
         self._verified[newly], self._status[newly] = values[newly], self._status[k, i]
 
     def solve(

@@ -31,6 +31,8 @@ _SPELLINGS = {re.sub(r"\W", "", title): title for title in HEADERS} | {
     "PENGUINS": "PENGS",
 }
 _SPACED_CELL = re.compile(r'(?:"[^"]*"|[^\s"])+|"')
+_DECIMAL_POINT = re.compile(r'(?<![^\s,;"])[+-]?\d*\.\d')
+_THOUSANDS = re.compile(r"[1-9]\d{0,2}(,\d{3})+(\.\d*)?")
 _DECIMAL_COMMA = re.compile(r"[+-]?\d*,\d+([eE][+-]?\d+)?")
 
 
@@ -97,9 +99,10 @@ def _lines(text: str, label: str) -> Iterator[Line]:
     # A spreadsheet may have saved it as CSV. The lines of SETUP hold no comma of their own.
     opening = "".join([line for line in texts if line.strip()][:2])
     delimiter = next((mark for mark in ";," if mark in opening), None)
+    has_points = _DECIMAL_POINT.search(text) is not None
     for number, line in enumerate(texts, start=1):
         try:
-            cells = _split(line, delimiter)
+            cells = [_plain(cell, has_points=has_points) for cell in _split(line, delimiter)]
         except csv.Error as error:
             raise InputError(f"{label}, line {number}: {error}.") from None
         if cells and not cells[0].startswith("#"):
@@ -112,7 +115,14 @@ def _split(line: str, delimiter: str | None) -> list[str]:
     else:
         cells = next(csv.reader([line], delimiter=delimiter), [])
     cells = [cell.strip().strip('"').strip() for cell in cells]
-    return [c.replace(",", ".") if _DECIMAL_COMMA.fullmatch(c) else c for c in cells if c]
+    return [cell for cell in cells if cell]
+
+
+def _plain(cell: str, *, has_points: bool) -> str:
+    """A comma marks thousands in a file with decimal points, and decimals in any other."""
+    if has_points:
+        return cell.replace(",", "") if _THOUSANDS.fullmatch(cell) else cell
+    return cell.replace(",", ".") if _DECIMAL_COMMA.fullmatch(cell) else cell
 
 
 def write_blocks(blocks: Mapping[str, Block]) -> bytes:

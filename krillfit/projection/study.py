@@ -130,6 +130,7 @@ class Study:
     units: Mapping[str, str] = field(default_factory=dict)
     # The status of each input, and its source.
     inputs: Sequence[tuple[str, str]] = ()
+    warnings: Sequence[str] = ()
     is_averaged: bool = False  # whether the cases are also pooled, with equal weights
     # From each case's tallies, unfished first: the model's own tables and warnings.
     conclude: Conclude | None = None

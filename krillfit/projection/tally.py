@@ -66,12 +66,15 @@ class Tally:
 
     sums: dict[str, Floats] = field(default_factory=dict)
     kept: dict[str, list[Floats]] = field(default_factory=dict)  # pieces, with a row for each trial
+    # How many trials share each random draw of the parameters. They count as one in the errors.
+    repeats: float = 1
 
     def add(self, other: "Tally") -> "Tally":
         for name, sums in other.sums.items():
             self.sums[name] = self.sums.get(name, 0) + sums
         for name, pieces in other.kept.items():
             self.kept.setdefault(name, []).extend(pieces)
+        self.repeats = max(self.repeats, other.repeats)
         return self
 
     def every(self, name: str) -> Floats:
@@ -82,7 +85,11 @@ class Tally:
         top, bottom, tops, products, bottoms = self.sums[name]
         ratio = divide(top, bottom)
         scatter = tops - 2 * ratio * products + ratio**2 * bottoms
-        return ratio, divide(np.sqrt(np.where(scatter > 1e-13 * tops, scatter, 0)), bottom), bottom
+        return (
+            ratio,
+            divide(np.sqrt(np.where(scatter > 1e-13 * tops, scatter * self.repeats, 0)), bottom),
+            bottom,
+        )
 
 
 def pooled(tallies: Sequence[Tally]) -> Tally:

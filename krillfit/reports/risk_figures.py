@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 
 from krillfit.reports import canvas
 from krillfit.reports.canvas import FAINT, INK, Panels, Picture, colour
+from krillfit.reports.sheets import percent
 
 Place = tuple[str, str, str]  # case, group, area
 _PLACE = ["case", "group", "area"]
@@ -52,7 +53,7 @@ class RiskFigures:
                 )
 
     def trade_off(self) -> Iterator[Picture]:
-        level = f"{self._record['depletion']:.0%}"
+        level = percent(self._record["depletion"])
         measures = {
             "stocks_depleted": "Predator stocks depleted",
             "krill_depleted": "Krill depleted",

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from krillfit.reports.sheets import Sheet, sheet
+from krillfit.reports.sheets import Sheet, percent, sheet
 from krillfit.result import Result
 from krillfit.wording import number
 
@@ -13,7 +13,7 @@ _MOST_RISKS = 10
 
 
 def meanings(record: Mapping[str, Any]) -> dict[str, str]:
-    level = f"{record['depletion']:.0%} of the same trial unfished"
+    level = f"{percent(record['depletion'])} of the same trial unfished"
     return {
         "depletion": f"The chance of being under {level} when fishing ends.",
         "no_recovery": f"The chance of still being under {level}, "
@@ -79,7 +79,7 @@ def leading_sheets(result: Result) -> Iterator[tuple[str, Sheet]]:
             "All areas together, with Monte Carlo standard errors. Catch is the yearly mean; "
             "variability is its mean yearly change over that mean; closed is the share of fishing "
             "seasons lost to a threshold. Depleted means under "
-            f"{result.record['depletion']:.0%} of the same trial unfished, when fishing ends.",
+            f"{percent(result.record['depletion'])} of the same trial unfished, when fishing ends.",
             summary_sheet(summary[summary.is_main], result.record),
         )
         risks = main_risks(result).query("measure == 'depletion' and probability > 0")

@@ -52,9 +52,15 @@ def source_of(name: str, result: Result, choice: Choice) -> tuple[Source, list[s
 
 
 def _warnings(name: str, result: Result, choice: Choice) -> Iterator[str]:
+    yield from (f"In {name}: {warning}" for warning in result.warnings)
     if not result.converged:
         yield f"{name} did not converge, so this projection is not for advice."
     if choice.draws is not None:
+        if choice.draws < choice.trials:
+            yield (
+                f"{choice.trials:,} trials share {choice.draws:,} draws, so the Monte Carlo errors "
+                f"are those of {choice.draws:,} trials. Give as many --draws as --trials."
+            )
         if not result.record.get("posterior", {}).get("converged"):
             yield f"The chains of {name} did not converge, so its draws are not a posterior."
     elif result.record["kind"] == "fit":

@@ -2,6 +2,7 @@
 
 import dataclasses
 import importlib
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path, PurePath
@@ -93,6 +94,7 @@ def project(
         "warnings": [
             *(warning for _, warnings in sources for warning in warnings),
             *risk_tables.warnings(risks, study),
+            *study.warnings,
             *own_warnings,
             *(note for notes in usage.tables.values() for note in notes),
         ],
@@ -105,7 +107,7 @@ def project(
         **{
             field.name: getattr(study, field.name)
             for field in dataclasses.fields(study)
-            if field.name not in ("title", "cases", "inputs", "conclude")
+            if field.name not in ("title", "cases", "inputs", "warnings", "conclude")
         },
         "settings": usage.settings,
         "inputs": _provenance(study, results, usage),
@@ -148,8 +150,8 @@ def _check_size(experiment: Experiment) -> None:
             f"these scenarios and trials make {runs:,.0f} runs, over the limit of {limits.RUNS:,}."
         )
     for case in experiment.cases:
-        if len({tuple(start.layout.populations) for start in case.starts.values()}) > 1:
-            raise InputError(f"the members of {case.name} have different areas or stocks.")
+        if len({repr(start.layout) for start in case.starts.values()}) > 1:
+            raise InputError(f"the members of {case.name} differ in their areas, stocks or years.")
 
 
 def _run(experiment: Experiment, effort: Effort, progress: Progress) -> dict[str, list[Tally]]:
@@ -162,6 +164,8 @@ def _run(experiment: Experiment, effort: Effort, progress: Progress) -> dict[str
             for tally, more in zip(tallies[experiment.cases[index].name], block, strict=True):
                 tally.add(more)
         advance()
+    for tally in itertools.chain(*tallies.values()) if effort.draws else ():
+        tally.repeats = max(len(tally.every("catch")) / (effort.draws or 1), 1)
     return tallies
 
 

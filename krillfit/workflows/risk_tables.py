@@ -96,7 +96,7 @@ def _parts(
 def _probabilities(tally: Tally, measure: str) -> Columns:
     """With Wilson's 95% interval, which still has a width where no trial, or every one, failed."""
     chance, error, trials = tally.estimate(measure)
-    pull = divide(np.full_like(trials, _Z95**2), trials)
+    pull = divide(np.full_like(trials, _Z95**2 * tally.repeats), trials)
     centre, half = chance + pull / 2, np.sqrt(pull * chance * (1 - chance) + pull**2 / 4)
     lower, upper = (
         np.clip((centre + side * half) / (1 + pull), 0, 1).round(12) for side in (-1, 1)

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import functools
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from krillfit.errors import InputError
 from krillfit.io import limits
+from krillfit.io.inputs import Inputs, as_number
 from krillfit.model import Model, Seasons
 from krillfit.models.allocation import ALLOCATIONS, require_weights
 from krillfit.models.foosa import commentary, factors, season
@@ -20,9 +21,6 @@ from krillfit.models.foosa.parameter_file import (
     read_parameter_file,
 )
 from krillfit.models.scotia_sea import FIRST_YEAR, REGION_OF, number_aliases, subareas_of
-
-if TYPE_CHECKING:
-    from krillfit.io.inputs import Inputs
 
 OPTIONS = dict(zip(("1", "2", "3", "4", "6"), (*ALLOCATIONS, PULSE), strict=True))
 DEFAULT_GAMMA = 0.093
@@ -88,14 +86,17 @@ def _fishery(inputs: Inputs, file: ParameterFile, years: int) -> dict[str, Any]:
     is_fishing = (steps >= 0) & (steps < (stop - start) * file.seasons)
     pattern = file.arrays["catch_pattern"]
     gamma = inputs.setting("gamma", DEFAULT_GAMMA, least=0, most=10)
-    limit = inputs.setting("limit", 0.0, least=0, most=1e4)
-    if limit and gamma != DEFAULT_GAMMA:
+    limit = inputs.setting("limit", "none")
+    if limit != "none" and gamma != DEFAULT_GAMMA:
         raise InputError("gamma and limit both give the size of the catch. Set only one.")
+    million_tonnes = 0.0 if limit == "none" else as_number("limit", limit)
+    if million_tonnes < 0:
+        raise InputError(f"limit is {limit}, but cannot be negative.")
     return {
         "allocation": ALLOCATIONS.index(name) if name in ALLOCATIONS else {PULSE: PULSE}.get(name),
-        "gamma": gamma,
-        "limit": limit,
-        "is_fishery_set": (gamma, limit, start, stop) != (DEFAULT_GAMMA, 0, 1, years + 1),
+        "gamma": gamma * (limit == "none"),
+        "limit": million_tonnes,
+        "is_fishery_set": (gamma, limit, start, stop) != (DEFAULT_GAMMA, "none", 1, years + 1),
         "fishing_pattern": pattern[steps % len(pattern)] * is_fishing[:, np.newaxis],
     }
 

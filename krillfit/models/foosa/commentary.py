@@ -6,6 +6,7 @@ import numpy as np
 
 from krillfit.model import Chart, Commentary, Curve, Floats, Run
 from krillfit.models.collapse import collapse_warnings, collapses
+from krillfit.models.foosa.dynamics import PULSE
 from krillfit.models.foosa.parameter_file import ParameterFile
 from krillfit.models.foosa.season import Data
 from krillfit.wording import counted, listing
@@ -50,6 +51,8 @@ def _warnings(file: ParameterFile, years: range, data: Data, run: Run) -> Iterat
         )
     if data["allocation"] is None and data["is_fishery_set"]:
         yield "The run is unfished, as no allocation is set. Add --set allocation=1, 2, 3, 4 or 6."
+    if data["allocation"] is not None:
+        yield from pattern_warnings(data, is_pulse=data["allocation"] == PULSE)
     if (capped := run.output["events"]["is_capped"]).any():
         yield (
             f"Krill mortality reached its cap of 100 in {_where(file, capped)}. Predators and the "
@@ -57,6 +60,21 @@ def _warnings(file: ParameterFile, years: range, data: Data, run: Run) -> Iterat
         )
     if (run.output["events"]["numbers"] < 0).any():
         yield "A predator stock fell below zero, as survival is not clipped. Check Mprop."
+
+
+def pattern_warnings(data: Data, *, is_pulse: bool) -> Iterator[str]:
+    """CATCH.SETUP's fractions multiply the catch, and nothing makes them sum to one."""
+    yearly = data["catch_pattern"].mean(axis=0) * len(data["M"])
+    if is_pulse and abs(yearly.sum() - 1) > 0.01:
+        yield (
+            "Under the pulse allocation, CATCH.SETUP alone places the catch. Its fractions sum to "
+            f"{yearly.sum():.3g} a year, so that many times the stated catch is allowed."
+        )
+    if not is_pulse and np.abs(yearly - 1).max() > 0.01:
+        yield (
+            f"An SSMU's fractions in CATCH.SETUP sum to between {yearly.min():.3g} and "
+            f"{yearly.max():.3g} a year, so its catch is that many times its share."
+        )
 
 
 def _findings(file: ParameterFile, years: range, run: Run) -> Iterator[str]:

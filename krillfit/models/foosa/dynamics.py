@@ -45,9 +45,7 @@ def _allocation(data: Data, state: State) -> jax.Array:
         shares = jnp.ones_like(weights[0])
     else:
         shares = weights[data["allocation"]] / jnp.sum(weights[data["allocation"]])
-    grams = jnp.where(
-        data["limit"] > 0, data["limit"] * _GRAMS_A_MILLION_TONNES, data["gamma"] * stock
-    )
+    grams = data["limit"] * _GRAMS_A_MILLION_TONNES + data["gamma"] * stock  # one of them is zero
     return data["fishing_pattern"] * (grams * shares / data["wbar"][: len(shares)])[np.newaxis]
 
 

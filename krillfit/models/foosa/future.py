@@ -17,6 +17,7 @@ from krillfit.models.allocation import ALLOCATIONS, require_weights
 from krillfit.models.collapse import has_collapsed
 from krillfit.models.foosa import season
 from krillfit.models.foosa.assembly import DEFAULT_GAMMA, HISTORICAL_NEEDS, OPTIONS
+from krillfit.models.foosa.commentary import pattern_warnings
 from krillfit.models.foosa.dynamics import dynamics, stock_and_weights, with_factors
 from krillfit.models.foosa.season import Forcing, State
 from krillfit.models.scotia_sea import subareas_of
@@ -168,8 +169,16 @@ def study(request: Request, inputs: Inputs, sources: Sequence[Source]) -> Study:
             for allocation in {place for _, place, _ in chosen if place < len(ALLOCATIONS)}:
                 require_weights(allocation, start.data["weights"], HISTORICAL_NEEDS)
         cases.append(Case(source.name, starts, scenarios, source.sets, source.is_one_set, stream))
-    if any(case.first.layout.populations != cases[0].first.layout.populations for case in cases):
-        raise InputError("these sources have different areas or stocks, so they have no average.")
+    if any(case.first.layout != cases[0].first.layout for case in cases):
+        raise InputError(
+            "these sources differ in their areas, stocks or last years, so they have no average."
+        )
+    warnings = [
+        f"In {case.name}: {warning}"
+        for case in cases
+        for is_pulse in sorted({place == len(ALLOCATIONS) for _, place, _ in chosen})
+        for warning in pattern_warnings(case.first.data, is_pulse=is_pulse)
+    ]
     has_rule = any(rule is not rules.fixed for _, _, rule in chosen)
     return Study(
         "Foosa projection",
@@ -180,5 +189,6 @@ def study(request: Request, inputs: Inputs, sources: Sequence[Source]) -> Study:
         "tonnes",
         next(iter(sources[0].models.values()))[0].model.units,
         _INPUTS + strategies.MONITORING_INPUTS * has_rule,
+        warnings=warnings,
         is_averaged=len(cases) > 1,
     )

@@ -94,4 +94,6 @@ def species_sheet(block: Block, repeats: Mapping[str, int], rows: int) -> Sheet:
                 header,
                 f"the header must name {name} {counted(count, 'time')}, not {names.count(name)}.",
             )
+    while block.rows and not names[-1] and len(names) + 2 > len(block.rows[0].cells):
+        names.pop()  # a remark at the end of the header
     return Sheet(block, ["index", "name", *names], rows)

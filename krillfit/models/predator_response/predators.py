@@ -61,8 +61,7 @@ def extinction_level(animal: Predators) -> float:
 
 def feasible_range(animals: Predators, offspring: Floats) -> tuple[Floats, Floats]:
     """The J that lets a population persist at b = 1, and that its clutch or litter allows."""
-    least = animals.alpha_J * (1 - animals.A) / animals.A ** (animals.T - 1)
-    return least, offspring * animals.A / 2
+    return animals.J * (1 - crowding(animals)), offspring * animals.A / 2
 
 
 class Colony(NamedTuple):
