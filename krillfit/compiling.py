@@ -23,7 +23,7 @@ def jit(function: Callable[..., Any], **arguments: Any) -> Any:
 
 
 def compiled_for_constants(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A decorator for a function whose first argument is `Constants`. It compiles when called."""
+    """A decorator for a function whose first argument is compiled in. It compiles when called."""
     compiled = functools.cache(lambda: jit(function, static_argnums=0))
     return functools.wraps(function)(lambda *arguments: compiled()(*arguments))
 

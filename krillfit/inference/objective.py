@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from krillfit.compiling import Constants, jit, split_data
+from krillfit.compiling import Constants, compiled_for_constants, jit, split_data
 from krillfit.errors import InputError, unknown
 from krillfit.inference.catalogue import Catalogue, Populations, Quantity
 from krillfit.inference.likelihood import Comparison, Observations, compare
@@ -148,25 +148,42 @@ def _compiled(structure: _Structure) -> Callable[..., Any]:
     return jit(push)
 
 
+def _separated(
+    model: Model, space: ParameterSpace, observations: Observations
+) -> tuple[_Structure, Arguments]:
+    data, constants = split_data(model.data)
+    structure = _Structure(
+        model.dynamics,
+        space.names,
+        space.places,
+        tuple(space.is_log),
+        tuple((group, len(areas)) for group, areas in model.populations.items()),
+        len(model.years),
+        tuple((key, len(labels)) for key, labels in model.derived.items()),
+        len(model.margins),
+        bool(np.any(observations.extra >= 0)),
+        constants,
+    )
+    return structure, jax.device_put(Arguments(space.fixed, data, observations))
+
+
+@compiled_for_constants
+def _terms_at(structure: _Structure, x: jax.Array, arguments: Arguments) -> jax.Array:
+    return _run(structure, x, arguments)[0]
+
+
+def nll_alone(model: Model, space: ParameterSpace, observations: Observations, x: Floats) -> float:
+    """For where no derivative is wanted, as this compiles in a fraction of the time."""
+    structure, arguments = _separated(model, space, observations)
+    return float(np.sum(np.asarray(_terms_at(structure, x, arguments)) ** 2)) / 2
+
+
 class Objective:
     """−lnL and every model quantity, as functions of the vector of free parameters."""
 
     def __init__(self, model: Model, space: ParameterSpace, observations: Observations) -> None:
         self.model, self.space, self.observations = model, space, observations
-        data, constants = split_data(model.data)
-        self._structure = _Structure(
-            model.dynamics,
-            space.names,
-            space.places,
-            tuple(space.is_log),
-            tuple((group, len(areas)) for group, areas in model.populations.items()),
-            len(model.years),
-            tuple((key, len(labels)) for key, labels in model.derived.items()),
-            len(model.margins),
-            bool(np.any(observations.extra >= 0)),
-            constants,
-        )
-        self._arguments = jax.device_put(Arguments(space.fixed, data, observations))
+        self._structure, self._arguments = _separated(model, space, observations)
         self._function = _compiled(self._structure)
         self._terms = len(observations.logged) * (1 + self._structure.has_extra_sigma)
 

@@ -168,26 +168,29 @@ def _krill_rules(
         yield f"krill_escapement{suffix}", is_short & is_scored, is_scored
 
 
+def _over_years(rows: Any) -> Floats:
+    return np.ones(rows.shape[1]) @ rows  # several times quicker than a sum over a middle axis
+
+
 def _fishery(path: Path, years: int) -> Iterator[Measure]:
     """For each area, and last for all together."""
 
     def with_total(rows: Floats) -> Floats:
-        return np.concatenate([rows, rows.sum(axis=-1, keepdims=True)], axis=-1)
+        return np.concatenate([rows, rows @ np.ones((rows.shape[-1], 1))], axis=-1)
 
     catch, allowed = (
         with_total(rows[:, :years]) for rows in (path.years.catch, path.years.allowed)
     )
-    is_open, total = allowed > 0, catch.sum(axis=1)
-    taken, open_years = catch / np.where(is_open, allowed, 1), is_open.sum(axis=1)
+    is_open, total = allowed > 0, _over_years(catch)
+    taken, open_years = catch / np.where(is_open, allowed, 1), _over_years(is_open)
     yield "catch", total, np.full_like(total, years)
     for name, values in {"open_catch": catch, "share_taken": taken}.items():
-        yield name, values.sum(axis=1), open_years
+        yield name, _over_years(values), open_years
         yield f"{name}_squared", np.einsum("tya,tya->ta", values, values), open_years
-    change = np.abs(np.diff(catch, axis=1)).sum(axis=1) / max(years - 1, 1)
+    change = _over_years(np.abs(np.diff(catch, axis=1))) / max(years - 1, 1)
     yield "variability", np.nan_to_num(divide(change, total / years)), total > 0
     closed, steps = (
-        with_total(rows.sum(axis=1, dtype=float))
-        for rows in (path.years.closed_steps, path.years.open_steps)
+        with_total(_over_years(rows)) for rows in (path.years.closed_steps, path.years.open_steps)
     )
     yield "closure", closed, steps
 

@@ -16,6 +16,8 @@ from krillfit.names import split
 from krillfit.reports import check_sheets, risk_sheets, sheets
 from krillfit.result import Result
 
+_MOST_MEMBERS = 50
+
 
 def _console() -> Console:
     # Markup is off, or h[seals] would be read as a style.
@@ -51,14 +53,16 @@ def _printable(text: str) -> str:
     return "".join(character if character.isprintable() else " " for character in text)
 
 
-def _print_sheet(console: Console, sheet: sheets.Sheet) -> None:
+def _print_sheet(console: Console, sheet: sheets.Sheet, most: int | None = None) -> None:
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
     for heading, numeric in zip(sheet.headings, sheet.numeric, strict=True):
         table.add_column(
             _printable(heading), justify="right" if numeric else "left", overflow="fold"
         )
-    for row in sheet.rows:
+    for row in sheet.rows[:most]:
         table.add_row(*map(_printable, row))
+    if len(sheet.rows[:most]) < len(sheet.rows):
+        table.caption = f"The first {most} of {len(sheet.rows):,} rows."
     if sheet.rows:
         console.print(table)
 
@@ -72,7 +76,7 @@ def show_result(result: Result, folder: Path, table: str = "") -> None:
             console, sheets.limits_sheet(limits[limits.name.isin(record["last_profiled"])], None)
         )
     elif record["kind"] == "reference-set":
-        _print_sheet(console, sheets.members_sheet(result))
+        _print_sheet(console, sheets.members_sheet(result), most=_MOST_MEMBERS)
     elif record["kind"] == "projection":
         for caption, sheet in risk_sheets.leading_sheets(result):
             _print_sheet(console, sheet)

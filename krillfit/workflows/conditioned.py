@@ -1,19 +1,21 @@
 """The parameter sets in stored results, ready to be projected."""
 
 import dataclasses
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 import pandas as pd
 
 from krillfit.errors import InputError
+from krillfit.inference.objective import nll_alone
 from krillfit.model import Floats
 from krillfit.problem import Changes, Problem
 from krillfit.projection.batches import deal
 from krillfit.projection.study import Source
 from krillfit.result import Result
 from krillfit.workflows.grid import stored_members
-from krillfit.workflows.profiling import checked_point, stored_point
+from krillfit.workflows.profiling import require_unchanged
 from krillfit.workflows.records import reopen
 from krillfit.workflows.sampling import chosen_draws
 
@@ -33,10 +35,15 @@ def source_of(name: str, result: Result, choice: Choice) -> tuple[Source, list[s
         raise InputError(f"draws come from a fit, and {name} holds a {kind}.")
     if kind == "reference-set":
         return _members(name, problem, result, choice.trials)
-    if not (result.converged or (choice.allow_unconverged and kind == "fit")):
-        remedy = " To project it all the same, add --allow-unconverged." * (kind == "fit")
+    has_estimates = kind == "fit" and not math.isnan(result.nll)
+    if not (result.converged or (choice.allow_unconverged and has_estimates)):
+        remedy = " To project it all the same, add --allow-unconverged." * has_estimates
         raise InputError(f"{name}: {result.headline}{remedy}")
-    x = stored_point(problem, result).x if kind == "fit" else problem.space.start
+    x = (
+        _checked(problem, result.record["values"], result.nll)
+        if kind == "fit"
+        else problem.space.start
+    )
     warnings = list(_warnings(name, result, choice))
     if choice.draws is None:
         return Source(name, {1: (problem, x)}, [1], is_one_set=True), warnings
@@ -49,6 +56,12 @@ def source_of(name: str, result: Result, choice: Choice) -> tuple[Source, list[s
     values = draws.rename(columns=lambda column: column.removeprefix("at "))
     models = {n: (problem, problem.space.vector(values.loc[n - 1])) for n in numbers}
     return Source(name, models, numbers, is_one_set=False), warnings
+
+
+def _checked(problem: Problem, values: Mapping[str, float], nll: float) -> Floats:
+    x = problem.space.vector(values)
+    require_unchanged(nll_alone(problem.model, problem.space, problem.arrays, x), nll)
+    return x
 
 
 def _warnings(name: str, result: Result, choice: Choice) -> Iterator[str]:
@@ -82,7 +95,7 @@ def _members(name: str, problem: Problem, result: Result, trials: int) -> tuple[
 
     def model(row: pd.Series) -> tuple[Problem, Floats]:
         own = problem.changed(Changes(members[row.name - 1].settings))
-        return own, checked_point(own, row, row.nll).x
+        return own, _checked(own, row, row.nll)
 
     models = {number: model(weighted.loc[number]) for number in dict.fromkeys(sets)}
     warnings = [f"In {name}: {warning}" for warning in result.warnings]

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import pandas as pd
 
@@ -24,17 +24,17 @@ def stored_point(problem: Problem, result: Result) -> Point:
         raise InputError(
             f"these results hold {held}, and this needs a fit. Run `krillfit fit` first."
         )
-    return checked_point(problem, result.record["values"], result.nll)
+    point = problem.objective(problem.space.vector(result.record["values"]))
+    require_unchanged(point.nll, result.nll)
+    return point
 
 
-def checked_point(problem: Problem, values: Mapping[str, float], nll: float) -> Point:
-    point = problem.objective(problem.space.vector(values))
-    if not math.isclose(point.nll, nll, rel_tol=1e-6, abs_tol=1e-6):
+def require_unchanged(now: float, stored: float) -> None:
+    if not math.isclose(now, stored, rel_tol=1e-6, abs_tol=1e-6):
         raise InputError(
-            f"the stored estimates now give −lnL {point.nll:.6f}, not {nll:.6f}, so the "
+            f"the stored estimates now give −lnL {now:.6f}, not {stored:.6f}, so the "
             "model has changed since. Fit again, from inputs/fit.toml in the results folder."
         )
-    return point
 
 
 def profile(
