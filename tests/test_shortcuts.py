@@ -100,3 +100,22 @@ def test_csv_files_are_as_pandas_writes_them():
     )
     assert csv_tables.to_csv(table) == table.to_csv(index=False, lineterminator="\n").encode()
     assert list(pd.read_csv(io.BytesIO(csv_tables.to_csv(table[:0])))) == list(table)
+
+
+def test_a_better_fit_on_the_way_to_a_direct_limit_is_not_passed_over(write):
+    """The start is a shallow minimum, and the first step lands in a deeper one at a = 0.25."""
+    bumps = "0.5 - 0.01 * jnp.exp(-(p['a'] * 20)**2) - 0.3 * jnp.exp(-((p['a'] - 0.25) * 20)**2)"
+    model = write("bumps.py", curve_model(bumps, "'a', 0, -0.5, 0.5"))
+    result = krillfit.fit(model, observations=counts([2000], [1.0], 1.0), starts=1)
+    assert result.estimates.estimate.item() == pytest.approx(0.25, abs=1e-4)
+
+
+def test_limits_where_one_direction_is_a_trillion_times_steeper(write):
+    formula = "1e12 * (p['b'] - p['c']) * (t == 0) + (p['a'] + p['b'] - p['c']) * (t > 0)"
+    model = write(
+        "steep.py", curve_model(formula, "'a', 0, -5, 5", "'b', 0, -1, 1", "'c', 0, -1, 1")
+    )
+    limits = krillfit.fit(
+        model, observations=counts([2000, 2001], [1.0, 1.0], 1.0), starts=1
+    ).estimates
+    assert_allclose([limits.lower[0], limits.upper[0]], [-Z95, Z95], rtol=1e-4)

@@ -11,13 +11,25 @@ import krillfit
 STORED = ROOT / "tests" / "stored" / "format-1"
 
 
-@pytest.mark.parametrize("name", ["smom", "own-model", "reference-set", "simulation"])
+@pytest.mark.parametrize(
+    "name", ["smom", "own-model", "reference-set", "simulation", "foosa", "projection"]
+)
 def test_a_folder_opens_whole_and_gets_its_report(name, tmp_path):
     result = krillfit.load(STORED / name)
     assert set(result.tables) == {path.stem for path in (STORED / name).glob("*.csv")}
     krillfit.save(result, tmp_path)
     assert result.headline in (tmp_path / "report.html").read_text(encoding="utf-8")
-    krillfit.export(result, "r", tmp_path / "set.R", allow_unconverged=True)
+    if name != "projection":
+        krillfit.export(result, "r", tmp_path / "set.R", allow_unconverged=True)
+
+
+def test_stored_foosa_results_can_be_projected_again():
+    options = {"gamma": 0.05, "allocation": 1, "trials": 4, "years": 2, "set": {"recovery": 1}}
+    again, stored = (
+        krillfit.project(STORED / "foosa", **options),
+        krillfit.load(STORED / "projection"),
+    )
+    assert again.tables["trials"].catch.tolist() == approx(stored.tables["trials"].catch.tolist())
 
 
 def test_a_stored_fit_can_be_profiled(tmp_path):

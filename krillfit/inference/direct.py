@@ -7,6 +7,8 @@ it through some observation. Lanes of different blocks share one run of the mode
 This is quick where the likelihood is smooth. A lane that does not settle is left to `Profile`.
 """
 
+import contextlib
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +16,8 @@ import numpy as np
 from krillfit.inference.objective import Objective
 from krillfit.inference.terrain import Point
 from krillfit.model import Flags, Floats, Integers
+
+LOWER_MINIMUM = 1e-4  # a fall in −lnL beyond this is a better fit
 
 _ITERATIONS = 14
 _LONGEST_STEP = 0.25  # of the width of the bounds
@@ -64,9 +68,22 @@ class _Lanes:
 
 
 def direct_limits(objective: Objective, best: Point, goal: float, accuracy: float) -> list[Limit]:
-    """The limits that settle. At each, √(2·ΔlnL) is within `accuracy` under `goal`."""
+    """The limits that settle. At each, √(2·ΔlnL) is within `accuracy` under `goal`.
+
+    A lane that comes upon a better fit than `best` ends there, for the caller to find.
+    """
     lanes = _Lanes(objective, best)
     limits: list[Limit] = []
+    # A likelihood too steep for these normal equations is left to `Profile` as well.
+    with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
+        for limit in _settling(lanes, best, goal, accuracy):
+            limits.append(limit)
+    if not np.array_equal(objective.blocks()[1], lanes.rows):  # a link came to light on the way
+        return direct_limits(objective, best, goal, accuracy)
+    return limits
+
+
+def _settling(lanes: _Lanes, best: Point, goal: float, accuracy: float) -> Iterator[Limit]:
     aimed, live = goal - accuracy / 2, np.arange(len(lanes.start))
     y, outwards = lanes.start.copy(), np.where(live % 2, 1.0, -1.0)
     terms, jacobian = lanes.evaluate(live, y)
@@ -84,8 +101,8 @@ def direct_limits(objective: Objective, best: Point, goal: float, accuracy: floa
         is_closed = (
             (np.abs(z - aimed) < accuracy / 4) & (model.gain < _LEVEL) & (side * model.slope > 0)
         )
-        done = is_open | is_closed
-        limits += map(
+        done = is_open | is_closed | (rise < -LOWER_MINIMUM)
+        yield from map(
             Limit, live[done] // 2, live[done] % 2, lanes.x(live[done], here[done]), is_open[done]
         )
 
@@ -103,9 +120,6 @@ def direct_limits(objective: Objective, best: Point, goal: float, accuracy: floa
         terms, jacobian = lanes.evaluate(live, y[live])
         change = np.einsum("lpt,lt->lp", jacobian - before, np.nan_to_num(terms))
         correction[live] += _secant(correction[live], y[live] - here[going], change)
-    if not np.array_equal(objective.blocks()[1], lanes.rows):  # a link came to light on the way
-        return direct_limits(objective, best, goal, accuracy)
-    return limits
 
 
 class _Model(NamedTuple):
@@ -155,8 +169,7 @@ def _step(
 ) -> Floats:
     """Newton's step in z = √(2·ΔlnL), which is nearly straight, kept inside what is known."""
     slope, place, (inside, outside) = side * model.slope, side * own, known
-    with np.errstate(all="ignore"):
-        length = (aimed - z) * np.where((z > 0.1) & (slope > 0), z / slope, model.curvature**-0.5)
+    length = (aimed - z) * np.where((z > 0.1) & (slope > 0), z / slope, model.curvature**-0.5)
     is_astray = (place + length <= inside) | (place + length >= outside)
     halfway = (inside + np.where(np.isfinite(outside), outside, place)) / 2
     length = np.where(

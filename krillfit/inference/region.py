@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from krillfit.inference.catalogue import Quantity
-from krillfit.inference.direct import direct_limits
+from krillfit.inference.direct import LOWER_MINIMUM, direct_limits
 from krillfit.inference.minimise import sketch
 from krillfit.inference.objective import Objective
 from krillfit.inference.profile import Profile, Status
@@ -29,7 +29,6 @@ BAND = 4e-3
 # Where a model needs guides, rounding alone moves −lnL by more than EXACT allows.
 GUIDED = 1e-3
 
-_LOWER_MINIMUM = 1e-4
 _SAME_PLACE = 1e-5  # of the width of the bounds
 
 _PARALLEL = 1e-3  # the sine of the angle between two gradients
@@ -92,7 +91,7 @@ class Region:
         return np.outer(SIDES, self._reader.values(point))
 
     def _visit(self, point: Point) -> None:
-        if point.nll < self._best.nll - _LOWER_MINIMUM:
+        if point.nll < self._best.nll - LOWER_MINIMUM:
             raise LowerMinimum(point)
         if point.nll <= self._ceiling:
             values = self._outwards(point)
@@ -296,4 +295,4 @@ class Region:
                 curve += profiles[k].curve(
                     ends[k], max(round(points * share / (1 + beyond)), 2), beyond
                 )
-        return curve
+        return [point.without_slopes() for point in curve]

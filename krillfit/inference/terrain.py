@@ -39,6 +39,11 @@ class Point(NamedTuple):
     def gradient(self) -> Floats:
         return self.terms @ self.jacobian
 
+    def without_slopes(self) -> "Point":
+        """To keep, since a thousand Jacobians of a large model would fill the memory."""
+        none = np.empty((0, len(self.x)))
+        return Point(self.x, self.nll, self.terms.copy(), none, self.quantities.copy(), none)
+
 
 class Cut(NamedTuple):
     """A limit on one step d: room + slope·d ≥ 0."""

@@ -11,7 +11,7 @@ from typing import Any
 
 from krillfit.errors import InputError, unknown
 from krillfit.inference.estimate import Progress
-from krillfit.io import limits, shipped
+from krillfit.io import csv_tables, limits, shipped
 from krillfit.io.config import TableSource, Value
 from krillfit.io.files import Files
 from krillfit.io.inputs import Inputs, Usage
@@ -81,11 +81,6 @@ def project(
     own_tables, own_warnings = study.conclude(tallies) if study.conclude else ({}, [])
     risks = risk_tables.tables(outcomes)
 
-    stored = {source.file: files.read(source.file) for source in tables.values()}
-    stored |= {rule.path: rule.source for rule in request.rules if isinstance(rule, RuleFile)}
-    held = {f"given-{i}/{PurePath(path).name}": stored[path] for i, path in enumerate(stored, 1)}
-    for i, result in enumerate(results.values(), start=1):
-        held |= {f"source-{i}/{path}": content for path, content in result.inputs.items()}
     facts = {
         "name": name,
         "title": study.title,
@@ -111,12 +106,18 @@ def project(
         },
         "settings": usage.settings,
         "inputs": _provenance(study, results, usage),
-        # The record's own values tell one projection from another, as a fit's estimates do.
-        "values": shipped.digest(
-            risks["risk"].to_numpy(str).tobytes() + repr(usage.settings).encode()
-        ),
+        "outcome_hash": shipped.digest(csv_tables.to_csv(risks["summary"])),
     }
-    return new_result("projection", facts, {**own_tables, **risks}, held)
+    given = {source.file: files.read(source.file) for source in tables.values()}
+    given |= {rule.path: rule.source for rule in request.rules if isinstance(rule, RuleFile)}
+    return new_result("projection", facts, {**own_tables, **risks}, _inputs_kept(given, results))
+
+
+def _inputs_kept(given: Mapping[str, bytes], results: Mapping[str, Result]) -> dict[str, bytes]:
+    kept = {f"given-{i}/{PurePath(path).name}": given[path] for i, path in enumerate(given, 1)}
+    for i, result in enumerate(results.values(), start=1):
+        kept |= {f"source-{i}/{path}": content for path, content in result.inputs.items()}
+    return kept
 
 
 def _model_of(subject: str | Mapping[str, Result]) -> tuple[str, ModuleType]:
@@ -164,8 +165,9 @@ def _run(experiment: Experiment, effort: Effort, progress: Progress) -> dict[str
             for tally, more in zip(tallies[experiment.cases[index].name], block, strict=True):
                 tally.add(more)
         advance()
-    for tally in itertools.chain(*tallies.values()) if effort.draws else ():
-        tally.repeats = max(len(tally.every("catch")) / (effort.draws or 1), 1)
+    if effort.draws is not None:
+        for tally in itertools.chain(*tallies.values()):
+            tally.repeats = max(len(tally.every("catch")) / effort.draws, 1)
     return tallies
 
 

@@ -70,6 +70,7 @@ def new_result(
     }
     record = plain(record)
     identity = [record.get(key) for key in ("kind", "input_hashes", "values", "seed", "level")]
+    identity += [record["outcome_hash"], record["settings"]] if kind == "projection" else []
     fit_id = "fit-" + shipped.digest(json.dumps(identity).encode())[:12]
     return Result({"fit_id": fit_id, **record}, dict(tables), inputs)
 
