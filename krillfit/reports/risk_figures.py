@@ -55,7 +55,7 @@ class RiskFigures:
     def trade_off(self) -> Iterator[Picture]:
         level = percent(self._record["depletion"])
         measures = {
-            "stocks_depleted": "Predator stocks depleted",
+            "stocks_depleted": "Predators depleted",
             "krill_depleted": "Krill depleted",
         }
         panels = [
