@@ -12,9 +12,13 @@ from krillfit.wording import listing
 COLLAPSE = 0.01
 
 
+def _is_fallen(series: Floats) -> Flags:
+    return series < COLLAPSE * series[..., :1]
+
+
 def has_collapsed(series: Floats) -> Flags:
     """For each row, which is a population through the years."""
-    return np.any(series < COLLAPSE * series[:, :1], axis=1)
+    return np.any(_is_fallen(series), axis=1)
 
 
 def collapses(
@@ -24,7 +28,7 @@ def collapses(
     found = {}
     for group, areas in populations.items():
         for area, series in zip(areas, output[group], strict=True):
-            fallen = np.flatnonzero(series < COLLAPSE * series[0])
+            fallen = np.flatnonzero(_is_fallen(series))
             if len(fallen):
                 found[f"{group}[{area}]"] = years[fallen[0]]
     return found

@@ -6,20 +6,21 @@ from typing import Any
 import pandas as pd
 from matplotlib.axes import Axes
 
+from krillfit.projection.study import UNFISHED
 from krillfit.reports import canvas
 from krillfit.reports.canvas import FAINT, INK, Panels, Picture, colour
+from krillfit.reports.risk_sheets import shown_cases
 from krillfit.reports.sheets import percent
 
 Place = tuple[str, str, str]  # case, group, area
 _PLACE = ["case", "group", "area"]
-_UNFISHED = "unfished"
 
 
 class RiskFigures:
     def __init__(self, record: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]) -> None:
         """Where there is an average of the cases, only that is drawn."""
         self._record = record
-        cases = tables["summary"].case.unique()[: 1 if record["is_averaged"] else None]
+        cases = shown_cases(record, tables["summary"])
         self._summary, self._risk, self._fans = (
             tables[name][tables[name].case.isin(cases)] for name in ("summary", "risk", "fans")
         )
@@ -88,7 +89,9 @@ class RiskFigures:
         canvas.use_compact_labels(axes.xaxis)
 
     def risk(self, measure: str, meaning: str, *, by_area: bool) -> Iterator[Picture]:
-        table = self._risk[(self._risk.measure == measure) & (self._risk.strategy != _UNFISHED)]
+        table = self._risk[
+            (self._risk.measure == measure) & (self._risk.strategy != UNFISHED.strategy)
+        ]
         curves = _split(table, ["level", "probability", "lower", "upper"])
         for subject, page, titles in self._pages(by_area=by_area):
             shown = [(p, title) for p, title in zip(page, titles, strict=True) if p in curves]
@@ -107,9 +110,9 @@ class RiskFigures:
 
     def fans(self, *, is_relative: bool, by_area: bool) -> Iterator[Picture]:
         prefix = "relative_" * is_relative
-        table = self._fans[self._fans.strategy != _UNFISHED] if is_relative else self._fans
+        table = self._fans[self._fans.strategy != UNFISHED.strategy] if is_relative else self._fans
         fans = _split(table, ["year", *(prefix + name for name in ("median", "lower", "upper"))])
-        levels = self._fans.level[self._fans.strategy != _UNFISHED]
+        levels = self._fans.level[self._fans.strategy != UNFISHED.strategy]
         for subject, page, titles in self._pages(by_area=by_area) if len(levels) else ():
             units = self._record["units"]
             if not is_relative:

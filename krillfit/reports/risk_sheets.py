@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from krillfit.projection.study import UNFISHED
 from krillfit.reports.sheets import Sheet, percent, sheet
 from krillfit.result import Result
 from krillfit.wording import number
@@ -58,10 +59,15 @@ def risk_sheet(table: pd.DataFrame) -> Sheet:
     return sheet(shown, columns | {"collapsed": "Already collapsed"})
 
 
+def shown_cases(record: Mapping[str, Any], summary: pd.DataFrame) -> list[str]:
+    """All of them; or their average alone, which comes first, where there is one."""
+    return list(summary.case.unique()[: 1 if record["is_averaged"] else None])
+
+
 def main_risks(result: Result) -> pd.DataFrame:
     """Those of the main level, and of the average where there is one."""
     summary = result.tables["summary"]
-    cases = summary.case.unique()[: 1 if result.record["is_averaged"] else None]
+    cases = shown_cases(result.record, summary)
     main = summary[summary.is_main & summary.case.isin(cases)]
     return result.tables["risk"].merge(main[["case", "strategy", "level"]])
 
@@ -104,7 +110,7 @@ def _statistics(table: pd.DataFrame, trials: int) -> tuple[str, Sheet]:
 
 
 def _response(table: pd.DataFrame) -> Iterator[tuple[str, Sheet]]:
-    for (model, strategy), rows in table[table.strategy != "unfished"].groupby(
+    for (model, strategy), rows in table[table.strategy != UNFISHED.strategy].groupby(
         ["model", "strategy"], sort=False
     ):
         cells = [
