@@ -12,10 +12,10 @@ from scipy.optimize import least_squares
 from threadpoolctl import threadpool_limits
 
 import krillfit
+from krillfit.core.intervals import cutoff
 from krillfit.inference.estimate import Plan, estimate
-from krillfit.inference.objective import Objective
-from krillfit.inference.region import cutoff
-from krillfit.io.opening import open_fit
+from krillfit.inference.objective.objective import Objective
+from krillfit.workflows.opening import open_fit
 
 STARTS = 3
 BAND_SAMPLE = 150
@@ -58,7 +58,7 @@ def main(fit: str = "smom-transport") -> None:
     )
 
     sample = result.trajectories.query("upper > 1.001 * lower").sample(BAND_SAMPLE, random_state=0)
-    every = objective.catalogue.trajectories()
+    every = objective.index.trajectories()
     plan = Plan(limits=[every[i] for i in sample.index])
     exact = estimate(objective, [objective(space.vector(values))], plan).intervals
     limits = np.array([interval[:2] for interval in exact.values()])

@@ -12,8 +12,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from krillfit.inference.estimate import search
-from krillfit.inference.objective import Objective
-from krillfit.io.opening import open_fit
+from krillfit.inference.objective.objective import Objective
+from krillfit.workflows.opening import open_fit
 
 BATCH = 20_000
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from commands import measure
 
-from krillfit.io import shipped
+from krillfit.inputs import shipped
 
 if __name__ == "__main__":
     calendar = pd.read_csv(shipped.folder("calendar_data") / "calendar.csv")

@@ -7,8 +7,8 @@ import time
 from commands import REPEATS, describe, measure, spread
 
 import krillfit
-from krillfit.io.files import Files
-from krillfit.io.inputs import Inputs, Usage
+from krillfit.inputs.files import Files
+from krillfit.inputs.model_inputs import Inputs, Usage
 from krillfit.models.foosa import future
 from krillfit.projection.batches import Experiment, run_batch
 from krillfit.projection.study import Request

@@ -11,24 +11,24 @@ from pathlib import Path
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from krillfit.errors import InputError
-from krillfit.inference.estimate import Progress, no_progress
-from krillfit.io import folder as folders
-from krillfit.io import limits, opening, shipped
-from krillfit.io.config import Value, read_config
-from krillfit.io.exports import admb
-from krillfit.io.inputs import as_number
-from krillfit.io.opening import Data, Location
-from krillfit.problem import Problem
+from krillfit.core import limits
+from krillfit.core.errors import InputError
+from krillfit.core.progress import Progress, no_progress
+from krillfit.core.result import Result
+from krillfit.core.workers import Workers
+from krillfit.inputs import shipped
+from krillfit.inputs.config import Value, read_config
+from krillfit.inputs.model_inputs import as_number
 from krillfit.projection.rules import Rule
 from krillfit.reports.page import render
 from krillfit.reports.terminal import progress_bars
-from krillfit.result import Result
-from krillfit.workers import Workers
+from krillfit.storage import folder as folders
+from krillfit.storage.exports import admb
 from krillfit.workflows import (
     diagnostics,
     exporting,
     fitting,
+    opening,
     profiling,
     projecting,
     projection_sources,
@@ -37,7 +37,9 @@ from krillfit.workflows import (
     simulation,
     tabulate,
 )
+from krillfit.workflows.opening import Data, Location
 from krillfit.workflows.options import Options, check_count, check_level, check_seed
+from krillfit.workflows.problem import Problem
 from krillfit.workflows.records import reopen
 
 

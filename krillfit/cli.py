@@ -11,10 +11,10 @@ import typer
 from typer import Argument, Option
 
 import krillfit
-from krillfit.errors import ExportWarning, InputError
+from krillfit.core.errors import ExportWarning, InputError
 
 if TYPE_CHECKING:
-    from krillfit.result import Result
+    from krillfit.core.result import Result
 
 NOT_CONVERGED, BAD_INPUT = 1, 2
 
@@ -386,7 +386,7 @@ def _shared(
     add_observations: list[Path] | None,
 ) -> dict[str, Any]:
     """The arguments of every function that opens a fit."""
-    from krillfit.io.opening import fit_name
+    from krillfit.workflows.opening import fit_name
 
     return {
         "out": out or Path("results") / fit_name(fit),

@@ -48,7 +48,8 @@ def curve_model(formula, *parameters):
     """The source of a model whose log abundance is `formula`, of `p` and the time `t`."""
     return f"""
 import jax.numpy as jnp
-from krillfit import Model, Parameter
+from krillfit import Model
+from krillfit import Parameter
 
 def dynamics(p, data):
     t = jnp.arange(11.0)

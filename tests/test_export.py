@@ -12,7 +12,7 @@ from helpers import EXPECTED, LINE, ROOT, by_name, counts, curve_model, regressi
 from pytest import approx
 
 import krillfit
-from krillfit.io.exports import document
+from krillfit.storage.exports import document
 
 READ_BACK = {"csv": "set.csv", "json": "set.json", "netcdf": "set.nc", "admb": "set.par"}
 HOSTILE = ["<script>", "=1+1", '"); q()', "back\\slash`", "Île 🐧", "a\nb"]

@@ -10,7 +10,7 @@ import pytest
 from helpers import LINE, counts
 
 import krillfit
-from krillfit.io import folder
+from krillfit.storage import folder
 
 
 @pytest.fixture(scope="module")

@@ -13,7 +13,7 @@ from helpers import DATA, reference_data
 from numpy.testing import assert_allclose, assert_equal
 
 import krillfit
-from krillfit.errors import ExportWarning
+from krillfit.core.errors import ExportWarning
 from krillfit.models.foosa.parameter_file import read_parameter_file
 
 EXAMPLE = (DATA / "foosa_example.txt").read_text()

@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose
 from scipy.optimize import brentq
 
 import krillfit
-from krillfit.io.opening import open_fit
 from krillfit.models.removals import mortality_for
+from krillfit.workflows.opening import open_fit
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,8 @@ from helpers import DATA, EXPECTED, ROOT, by_name, warning_with
 from pytest import approx
 
 import krillfit
-from krillfit.io.opening import open_fit
+from krillfit.inference.solve.feasible_set import feasible_set
+from krillfit.workflows.opening import open_fit
 
 FIT = "mori-butterworth"
 CHECK_POINT = EXPECTED / "mori_butterworth_params.csv"
@@ -99,7 +100,7 @@ def test_noise_free_yearly_data_give_every_parameter_back():
     values = by_name(pd.read_csv(CHECK_POINT)).value
     inner = values.clip(BOUNDS.lower * 1.03, BOUNDS.upper / 1.03)
     objective = open_fit(FIT).objective
-    point = objective.terrain.repair(objective, objective(objective.space.vector(inner)))
+    point = feasible_set(objective).repair(objective, objective(objective.space.vector(inner)))
     truth = pd.Series(objective.space.natural(point.x), objective.space.free_names)[BOUNDS.index]
     assert truth.between(BOUNDS.lower, BOUNDS.upper, inclusive="neither").all()
     runs = krillfit.simulate(FIT, set=truth.to_dict()).trajectories.query("group != 'krill'")

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.optimize import lsq_linear
 
-from krillfit.inference.quadratic import box_step
+from krillfit.inference.solve.bounded_step import box_step
 
 
 @pytest.mark.parametrize("seed", range(30))

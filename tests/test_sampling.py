@@ -13,8 +13,8 @@ from pytest import approx
 from scipy import stats
 
 import krillfit
-from krillfit.inference.density import Density
-from krillfit.io.opening import open_fit
+from krillfit.inference.posterior.density import Density
+from krillfit.workflows.opening import open_fit
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore", FutureWarning)

@@ -10,10 +10,10 @@ from helpers import Z95, by_name, counts, curve_model
 from numpy.testing import assert_allclose
 
 import krillfit
-from krillfit.inference.direct import direct_limits
-from krillfit.inference.minimise import minimise
-from krillfit.io import csv_tables
-from krillfit.io.opening import open_fit
+from krillfit.inference.profile.newton_limits import newton_limits
+from krillfit.inference.search.starts import minimise
+from krillfit.storage import csv_tables
+from krillfit.workflows.opening import open_fit
 
 # Each of 20 years has a level of its own, until the first passes 2 and lifts all the others.
 SWITCH = curve_model(
@@ -50,7 +50,7 @@ def test_a_link_that_was_hidden_at_the_start_comes_to_light(write):
         assert_allclose(point.terms, objective(x).terms)
 
 
-def test_direct_limits_of_a_linear_model_are_walds(write):
+def test_newton_limits_of_a_linear_model_are_walds(write):
     model = curve_model(
         "p['a'] + p['b'] * t + p['c'] * t**2", "'a', 0, -9, 9", "'b', 0, -9, 9", "'c', 0, -0.01, 9"
     )
@@ -62,7 +62,7 @@ def test_direct_limits_of_a_linear_model_are_walds(write):
     best = minimise(problem.objective, problem.space.start)
     limits = {
         (limit.parameter, limit.side): limit
-        for limit in direct_limits(problem.objective, best, Z95, 2e-6)
+        for limit in newton_limits(problem.objective, best, Z95, 2e-6)
     }
     design = np.vander(years, 3, increasing=True) / 0.5
     errors = np.sqrt(np.diag(np.linalg.inv(design.T @ design)))
@@ -76,12 +76,12 @@ def test_direct_limits_of_a_linear_model_are_walds(write):
 
 
 @pytest.mark.parametrize("changes", [{}, {"S[fish]": 0.6, "h[fish]": 0.47, "S[seals]": 0.96}])
-def test_direct_limits_are_those_of_the_search(monkeypatch, changes):
+def test_newton_limits_are_those_of_the_search(monkeypatch, changes):
     def limits():
         return by_name(krillfit.fit("smom-extended", set=changes, starts=1).estimates)
 
     direct = limits()
-    monkeypatch.setattr("krillfit.inference.region.direct_limits", lambda *_: [])
+    monkeypatch.setattr("krillfit.inference.profile.confidence_region.newton_limits", lambda *_: [])
     searched = limits()
     assert_allclose(direct[["lower", "upper"]], searched[["lower", "upper"]], rtol=1e-3)
     assert direct.note.tolist() == searched.note.tolist()

@@ -10,8 +10,8 @@ from helpers import EXPECTED, by_name, warning_with
 from pytest import approx
 
 import krillfit
-from krillfit.inference.minimise import minimise
-from krillfit.io.opening import open_fit
+from krillfit.inference.search.starts import minimise
+from krillfit.workflows.opening import open_fit
 
 
 @pytest.fixture(scope="module")

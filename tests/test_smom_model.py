@@ -8,9 +8,9 @@ from helpers import DATA, EXPECTED, by_name, difference_jacobian, warning_with
 from pytest import approx
 
 import krillfit
-from krillfit.io.opening import open_fit
 from krillfit.models.smom import krill
 from krillfit.models.smom.leslie import largest_growth_factor
+from krillfit.workflows.opening import open_fit
 
 FITS = ["smom", "smom-local", "smom-transport"]
 SSMUS = pd.read_csv(DATA / "ssmus.csv", index_col="ssmu")
@@ -46,7 +46,7 @@ def test_derivatives_agree_with_finite_differences(fit):
     point = objective(x)
     gradient = difference_jacobian(lambda x: np.array([objective(x).nll]), x, 1e-7)[0]
     assert point.gradient == approx(gradient, rel=1e-5, abs=1e-5)
-    rows = [objective.catalogue.named(f"K[{area}]").numerator[0] for area in SSMUS.index]
+    rows = [objective.index.named(f"K[{area}]").numerator[0] for area in SSMUS.index]
     slopes = difference_jacobian(lambda x: np.log(objective(x).quantities[rows]), x)
     assert point.sensitivities[rows] / point.quantities[rows, None] == approx(slopes, abs=1e-8)
     assert np.any(np.abs(slopes) > 0.01) == (fit != "smom")
@@ -55,7 +55,7 @@ def test_derivatives_agree_with_finite_differences(fit):
 @pytest.mark.parametrize("fit", FITS)
 def test_states_and_derivatives_are_sound_everywhere_inside_the_bounds(fit):
     objective = open_fit(fit).objective
-    space, size = objective.space, objective.catalogue.populations.size
+    space, size = objective.space, objective.populations.size
     shares = np.random.default_rng(3).uniform(size=(200, len(space.free)))
     for share in [*shares, *shares.round(), np.zeros(len(space.free)), np.ones(len(space.free))]:
         point = objective(space.lower + share * space.width)

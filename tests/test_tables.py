@@ -8,8 +8,8 @@ import pytest
 from helpers import DATA
 
 import krillfit
-from krillfit.io import limits
-from krillfit.io.opening import open_fit
+from krillfit.core import limits
+from krillfit.workflows.opening import open_fit
 
 CLEAN = pd.DataFrame(
     {

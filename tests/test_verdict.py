@@ -7,9 +7,9 @@ from pytest import approx
 from scipy import optimize
 
 import krillfit
-from krillfit.inference import minimise
 from krillfit.inference.estimate import Plan, estimate
-from krillfit.io.opening import open_fit
+from krillfit.inference.search import starts as minimise
+from krillfit.workflows.opening import open_fit
 
 ONE = counts([2000], [1.0], [1.0])  # −lnL is then (log abundance)²/2
 
@@ -146,7 +146,7 @@ def test_a_derived_quantity_with_a_summit_inside_the_region(write):
         "return {", "return {'hump': 3 - (p['a'] - 1) ** 2, "
     )
     objective = open_fit(write("model.py", source), observations=ONE).objective
-    plan = Plan(limits=[objective.catalogue.named("hump")])
+    plan = Plan(limits=[objective.index.named("hump")])
     interval = estimate(objective, [objective(np.zeros(1))], plan).intervals["hump"]
     assert interval == (approx(3 - (Z95 + 1) ** 2, rel=1e-5), approx(3, rel=1e-5), "closed", "open")
 

@@ -15,8 +15,8 @@ from helpers import LINE, counts
 from pandas.testing import assert_frame_equal
 
 import krillfit
-from krillfit.io.folder import JOURNAL
-from krillfit.workers import Workers
+from krillfit.core.workers import Workers
+from krillfit.storage.folder import JOURNAL
 from krillfit.workflows import reference_sets
 
 QUICK = {"starts": 1}

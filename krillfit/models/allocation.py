@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from krillfit.errors import InputError
-from krillfit.model import Floats
+from krillfit.core.errors import InputError
+from krillfit.core.model import Floats
 
 # In the order of Foosa's options 1 to 4.
 ALLOCATIONS = ("historical", "demand", "stock", "stock-less-demand")

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from krillfit.model import Flags, Floats
-from krillfit.wording import listing
+from krillfit.core.model import Flags, Floats
+from krillfit.core.wording import listing
 
 # A population has collapsed once it is under this share of its first size.
 COLLAPSE = 0.01

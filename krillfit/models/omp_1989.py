@@ -13,15 +13,15 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import brentq
 
-from krillfit.compiling import Constants
-from krillfit.inference.catalogue import ALL_AREAS
+from krillfit.core.compiling import Constants
+from krillfit.core.labels import ALL_AREAS
 from krillfit.projection.rules import Monitoring, fixed
 from krillfit.projection.study import Case, Layout, Request, Scenario, Source, Start, Study
 from krillfit.projection.tally import Tally
 from krillfit.projection.trial import Data, Path, World, Year, pulse_year
 
 if TYPE_CHECKING:
-    from krillfit.io.inputs import Inputs
+    from krillfit.inputs.model_inputs import Inputs
 
 TRIALS = 1000
 _MASSES = np.array([0, 0, 0, 8.7, 11.7, 14.0, 15.6, 16.7])  # ages 3 to 7 are mature, and fished

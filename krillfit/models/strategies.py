@@ -9,16 +9,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from krillfit.errors import InputError, unknown
-from krillfit.model import Integers
-from krillfit.names import Vocabulary
+from krillfit.core.errors import InputError, unknown
+from krillfit.core.model import Integers
+from krillfit.core.names import Vocabulary
 from krillfit.projection import rules
 from krillfit.projection.rules import Rule
 from krillfit.projection.study import Request
 from krillfit.projection.trial import Data
 
 if TYPE_CHECKING:
-    from krillfit.io.inputs import Inputs
+    from krillfit.inputs.model_inputs import Inputs
 
 RULES: dict[str, Rule] = {"fixed": rules.fixed, "feedback": rules.feedback}
 INDICES = ("krill", "penguins", "seal_breeding")

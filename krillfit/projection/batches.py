@@ -12,8 +12,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from krillfit.errors import InputError
-from krillfit.model import Floats
+from krillfit.core.errors import InputError
+from krillfit.core.model import Floats
 from krillfit.projection.study import UNFISHED, Case, Scenario, Start
 from krillfit.projection.tally import Places, Scoring, Tally, score
 from krillfit.projection.trial import Path, World, compiled_trials

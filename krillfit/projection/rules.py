@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from krillfit.errors import InputError, unknown
+from krillfit.core.errors import InputError, unknown
 
 _RATIO_RANGE = (0.7, 1.1)
 _DAMPING = 0.5  # Δ

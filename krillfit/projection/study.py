@@ -4,17 +4,17 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-from krillfit.errors import InputError, unknown
-from krillfit.model import Flags, Floats
-from krillfit.names import Vocabulary
+from krillfit.core.errors import InputError, unknown
+from krillfit.core.model import Flags, Floats
+from krillfit.core.names import Vocabulary
 from krillfit.projection.rules import Rule, fixed
 from krillfit.projection.trial import World
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from krillfit.problem import Problem
     from krillfit.projection.tally import Tally
+    from krillfit.workflows.problem import Problem
 
 
 @dataclass(frozen=True)

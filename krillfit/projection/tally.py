@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from krillfit.inference.catalogue import ALL_AREAS
-from krillfit.model import Flags, Floats
+from krillfit.core.labels import ALL_AREAS
+from krillfit.core.model import Flags, Floats
 from krillfit.projection.study import Layout
 from krillfit.projection.trial import Path
 

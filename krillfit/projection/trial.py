@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from krillfit.compiling import Constants, jit
-from krillfit.errors import InputError
+from krillfit.core.compiling import Constants, jit
+from krillfit.core.errors import InputError
 from krillfit.projection.rules import Monitoring, Rule
 
 Data = Mapping[str, Any]

@@ -22,7 +22,7 @@ from matplotlib.lines import Line2D
 from matplotlib.text import Text
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
-from krillfit.errors import shorten
+from krillfit.core.errors import shorten
 
 Item = TypeVar("Item")
 

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from krillfit.core.result import Result
+from krillfit.core.wording import number
 from krillfit.reports.check_figures import group_totals
 from krillfit.reports.sheets import Sheet, percent, sheet
-from krillfit.result import Result
-from krillfit.wording import number
 
 TITLES = {
     "jitter": "Jitter",

@@ -6,14 +6,14 @@ import jinja2
 import numpy as np
 import pandas as pd
 
-from krillfit.inference.region import cutoff
+from krillfit.core.intervals import cutoff
+from krillfit.core.result import Result, yearly
+from krillfit.core.wording import number
 from krillfit.reports import check_figures, check_sheets, fit_figures, risk_page, sheets
 from krillfit.reports.blocks import Banner, Block, Folded, Section
 from krillfit.reports.canvas import house_style
 from krillfit.reports.sheets import Sheet, percent, sheet
 from krillfit.reports.trajectory_figures import trajectory_figures
-from krillfit.result import Result, yearly
-from krillfit.wording import number
 
 _STATUSES = ("published", "reconstructed", "assumed", "not stated")
 _MOST_ROWS = 500  # of a table on the page; its CSV file has them all

@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator
 
+from krillfit.core.result import Result
 from krillfit.projection.batches import FAN_TRIALS
 from krillfit.reports import risk_sheets
 from krillfit.reports.blocks import Block, Folded, Section
 from krillfit.reports.risk_figures import RiskFigures
-from krillfit.result import Result
 
 
 def sections(result: Result) -> Iterator[Section]:

@@ -5,10 +5,10 @@ from typing import Any
 
 import pandas as pd
 
+from krillfit.core.result import Result
+from krillfit.core.wording import number
 from krillfit.projection.study import UNFISHED
 from krillfit.reports.sheets import Sheet, percent, sheet
-from krillfit.result import Result
-from krillfit.wording import number
 
 _MOST_RISKS = 10
 

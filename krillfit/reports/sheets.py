@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from krillfit.result import Result
-from krillfit.wording import number
+from krillfit.core.result import Result
+from krillfit.core.wording import number
 
 
 @dataclass(frozen=True)

@@ -11,10 +11,10 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from krillfit.inference.estimate import Progress
-from krillfit.names import split
+from krillfit.core.names import split
+from krillfit.core.progress import Progress
+from krillfit.core.result import Result
 from krillfit.reports import check_sheets, risk_sheets, sheets
-from krillfit.result import Result
 
 _MOST_MEMBERS = 50
 

@@ -6,13 +6,14 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from krillfit.errors import InputError
-from krillfit.inference.estimate import Estimate, Plan, Progress, estimate, search
-from krillfit.inference.minimise import starting_points
-from krillfit.io.config import Alternative
-from krillfit.problem import Changes, Problem
-from krillfit.wording import listing, number
+from krillfit.core.errors import InputError
+from krillfit.core.progress import Progress
+from krillfit.core.wording import listing, number
+from krillfit.inference.estimate import Estimate, Plan, estimate, search
+from krillfit.inference.search.starts import starting_points
+from krillfit.inputs.config import Alternative
 from krillfit.workflows.options import Options
+from krillfit.workflows.problem import Changes, Problem
 from krillfit.workflows.tabulate import limits_table
 
 _STARTS = 3  # besides the fit's own estimates
@@ -64,7 +65,7 @@ def compare(
         shared = [n for n in space.free_names if n in problem.space.free_names]
         nearby = space.vector(space.values(space.start) | {n: estimates[n] for n in shared})
         starts = [nearby, *starting_points(objective, min(options.starts, _STARTS), options.seed)]
-        quantities = [objective.catalogue.named(n) for n in shared]
+        quantities = [objective.index.named(n) for n in shared]
         plan = Plan(options.level, quantities, hops=other.config.hops, seed=options.seed)
         refit = estimate(objective, search(objective, starts, plan.hops, plan.seed), plan)
         table = limits_table(other, quantities, refit)

@@ -7,14 +7,14 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import pandas as pd
 
-from krillfit.errors import InputError
-from krillfit.inference.objective import nll_alone
-from krillfit.model import Floats
-from krillfit.problem import Changes, Problem
+from krillfit.core.errors import InputError
+from krillfit.core.model import Floats
+from krillfit.core.result import Result
+from krillfit.inference.objective.objective import nll_alone
 from krillfit.projection.batches import deal
 from krillfit.projection.study import Source
-from krillfit.result import Result
 from krillfit.workflows.grid import stored_members
+from krillfit.workflows.problem import Changes, Problem
 from krillfit.workflows.profiling import require_unchanged
 from krillfit.workflows.records import reopen
 from krillfit.workflows.sampling import chosen_draws

@@ -8,20 +8,22 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from krillfit.errors import InputError, unknown
-from krillfit.inference.catalogue import Quantity
-from krillfit.inference.estimate import Estimate, Plan, Progress, estimate, search
-from krillfit.inference.likelihood import draw
-from krillfit.inference.minimise import SAME_MINIMUM, minimise
-from krillfit.inference.objective import Objective
-from krillfit.inference.terrain import Point
-from krillfit.model import Flags, Floats
-from krillfit.names import select
-from krillfit.problem import Problem
-from krillfit.result import Result
-from krillfit.wording import counted, listing, number
-from krillfit.workers import Workers
+from krillfit.core.errors import InputError, unknown
+from krillfit.core.model import Flags, Floats
+from krillfit.core.names import select
+from krillfit.core.progress import Progress
+from krillfit.core.result import Result
+from krillfit.core.wording import counted, listing, number
+from krillfit.core.workers import Workers
+from krillfit.inference.estimate import Estimate, Plan, estimate, search
+from krillfit.inference.objective.objective import Objective
+from krillfit.inference.objective.point import Point
+from krillfit.inference.objective.quantities import Quantity
+from krillfit.inference.search.starts import SAME_MINIMUM, minimise
+from krillfit.inference.solve.feasible_set import feasible_set
+from krillfit.likelihood.observations import draw
 from krillfit.workflows import fitting, tabulate
+from krillfit.workflows.problem import Problem
 from krillfit.workflows.profiling import stored_point
 
 CHECKS = ("jitter", "retrospective", "leave-out", "self-test")
@@ -294,7 +296,7 @@ def _self_test(bench: _Bench) -> tuple[Tables, list[str]]:
         else f"None of {counted(count, 'replicate')} converged."
     ]
     if names := [
-        space.free_names[i] for i in np.flatnonzero(~problem.objective.terrain.inside(truth))
+        space.free_names[i] for i in np.flatnonzero(~feasible_set(problem.objective).inside(truth))
     ]:
         remarks.append(
             f"The truth is on a bound for {listing(names)}, where bias is certain and coverage is "

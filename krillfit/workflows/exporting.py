@@ -10,21 +10,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from krillfit.errors import ExportWarning, InputError, unknown
-from krillfit.inference.curvature import measure
+from krillfit.core.errors import ExportWarning, InputError, unknown
+from krillfit.core.model import Floats
+from krillfit.core.result import Result, yearly
+from krillfit.core.wording import listing
 from krillfit.inference.estimate import Estimate
-from krillfit.inference.quantities import Reader
-from krillfit.inference.terrain import Point
-from krillfit.inference.verdict import Verdict
-from krillfit.io.exports import admb, document, flat, netcdf, r_source, stored
-from krillfit.io.exports.document import Export
-from krillfit.model import Floats
+from krillfit.inference.objective.point import Point
+from krillfit.inference.objective.reader import Reader
+from krillfit.inference.search.verdict import Verdict
+from krillfit.inference.solve.curvature import measure
 from krillfit.models.foosa.rewriting import rewritten
-from krillfit.problem import Problem
-from krillfit.result import Result, yearly
-from krillfit.wording import listing
+from krillfit.storage.exports import admb, document, flat, netcdf, r_source, stored
+from krillfit.storage.exports.document import Export
 from krillfit.workflows import appraisal, fitting, tabulate
 from krillfit.workflows.grid import stored_members
+from krillfit.workflows.problem import Problem
 from krillfit.workflows.profiling import stored_point
 from krillfit.workflows.records import stored_config
 from krillfit.workflows.sampling import chosen_draws
@@ -115,7 +115,7 @@ def _with_draws(
         }
         sets.append(template.model_copy(update=facts))
         if request.format == "r":
-            size = problem.objective.catalogue.populations.size
+            size = problem.objective.populations.size
             labels = yearly(result.tables["trajectories"])[["group", "area", "year"]]
             states = labels.assign(value=point.quantities[:size])
             states = tabulate.with_steps(problem, point.x, states)

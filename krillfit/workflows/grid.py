@@ -5,11 +5,11 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from krillfit.errors import InputError, unknown
-from krillfit.io import limits
-from krillfit.io.config import ReferenceSet, Value
-from krillfit.result import Result
-from krillfit.wording import listing
+from krillfit.core import limits
+from krillfit.core.errors import InputError, unknown
+from krillfit.core.result import Result
+from krillfit.core.wording import listing
+from krillfit.inputs.config import ReferenceSet, Value
 from krillfit.workflows.records import stored_config
 
 _BY_MEMBER = "member"

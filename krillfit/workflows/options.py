@@ -3,8 +3,8 @@
 import numbers
 from dataclasses import dataclass
 
-from krillfit.errors import InputError
-from krillfit.io import limits
+from krillfit.core import limits
+from krillfit.core.errors import InputError
 
 
 @dataclass(frozen=True)

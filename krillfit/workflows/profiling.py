@@ -6,14 +6,15 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from krillfit.errors import InputError
-from krillfit.inference.catalogue import Quantity
-from krillfit.inference.estimate import Plan, Progress, estimate
-from krillfit.inference.terrain import Point
-from krillfit.problem import Problem
-from krillfit.result import Result
+from krillfit.core.errors import InputError
+from krillfit.core.progress import Progress
+from krillfit.core.result import Result
+from krillfit.inference.estimate import Plan, estimate
+from krillfit.inference.objective.point import Point
+from krillfit.inference.objective.quantities import Quantity
 from krillfit.workflows import fitting, tabulate
 from krillfit.workflows.options import Options
+from krillfit.workflows.problem import Problem
 
 
 def stored_point(problem: Problem, result: Result) -> Point:

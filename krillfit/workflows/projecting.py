@@ -9,19 +9,21 @@ from pathlib import Path, PurePath
 from types import ModuleType
 from typing import Any
 
-from krillfit.errors import InputError, unknown
-from krillfit.inference.estimate import Progress
-from krillfit.io import csv_tables, limits, shipped
-from krillfit.io.config import TableSource, Value
-from krillfit.io.files import Files
-from krillfit.io.inputs import Inputs, Usage
-from krillfit.io.rule_files import RuleFile
+from krillfit.core import limits
+from krillfit.core.errors import InputError, unknown
+from krillfit.core.progress import Progress
+from krillfit.core.result import Result
+from krillfit.core.workers import Workers
+from krillfit.inputs import shipped
+from krillfit.inputs.config import TableSource, Value
+from krillfit.inputs.files import Files
+from krillfit.inputs.model_inputs import Inputs, Usage
+from krillfit.inputs.rule_files import RuleFile
 from krillfit.models import FUTURES, STUDIES
 from krillfit.projection.batches import Experiment, run_batch
 from krillfit.projection.study import Request, Study
 from krillfit.projection.tally import Tally, pooled
-from krillfit.result import Result
-from krillfit.workers import Workers
+from krillfit.storage import csv_tables
 from krillfit.workflows import risk_tables
 from krillfit.workflows.conditioned import Choice, source_of
 from krillfit.workflows.records import new_result, stored_config

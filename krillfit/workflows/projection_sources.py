@@ -7,15 +7,17 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from krillfit.errors import InputError, unknown
-from krillfit.io import folder, limits, opening, shipped
-from krillfit.io.config import Value
-from krillfit.io.opening import Location
-from krillfit.io.rule_files import read_rule
+from krillfit.core import limits
+from krillfit.core.errors import InputError, unknown
+from krillfit.core.result import Result
+from krillfit.inputs import shipped
+from krillfit.inputs.config import Value
+from krillfit.inputs.rule_files import read_rule
 from krillfit.models import STUDIES
 from krillfit.projection.study import Request
-from krillfit.result import Result
-from krillfit.workflows import simulation
+from krillfit.storage import folder
+from krillfit.workflows import opening, simulation
+from krillfit.workflows.opening import Location
 from krillfit.workflows.options import check_count
 from krillfit.workflows.risk_tables import AVERAGE
 

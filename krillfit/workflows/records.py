@@ -11,13 +11,13 @@ from typing import Any
 import pandas as pd
 
 from krillfit import __version__
-from krillfit.errors import InputError
-from krillfit.io import shipped
-from krillfit.io.config import FitConfig, parse_config
-from krillfit.io.files import Files
-from krillfit.io.text import decode, read_bytes
-from krillfit.problem import Changes, Problem, assemble
-from krillfit.result import FORMAT_VERSION, Result
+from krillfit.core.errors import InputError
+from krillfit.core.result import FORMAT_VERSION, Result
+from krillfit.inputs import shipped
+from krillfit.inputs.config import FitConfig, parse_config
+from krillfit.inputs.files import Files
+from krillfit.inputs.text import decode, read_bytes
+from krillfit.workflows.problem import Changes, Problem, assemble
 
 CONFIG_FILE = "fit.toml"
 

@@ -9,19 +9,20 @@ from typing import Any, TypedDict
 import numpy as np
 import pandas as pd
 
-from krillfit.errors import InputError
-from krillfit.inference.estimate import Plan, Progress, estimate, search
-from krillfit.inference.minimise import starting_points
-from krillfit.io import journal
-from krillfit.io.config import Value
-from krillfit.problem import Changes, Problem, located
-from krillfit.result import Result, yearly
-from krillfit.wording import listing
-from krillfit.workers import Workers
+from krillfit.core.errors import InputError
+from krillfit.core.progress import Progress
+from krillfit.core.result import Result, yearly
+from krillfit.core.wording import listing
+from krillfit.core.workers import Workers
+from krillfit.inference.estimate import Plan, estimate, search
+from krillfit.inference.search.starts import starting_points
+from krillfit.inputs.config import Value
+from krillfit.storage import journal
 from krillfit.workflows import fitting, tabulate
 from krillfit.workflows.appraisal import appraise, final_state
 from krillfit.workflows.grid import UNFITTED, Member, members_of
 from krillfit.workflows.options import Options
+from krillfit.workflows.problem import Changes, Problem, located
 from krillfit.workflows.records import fingerprint, make_result
 
 

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from krillfit.inference.catalogue import ALL_AREAS
-from krillfit.model import Floats
+from krillfit.core.labels import ALL_AREAS
+from krillfit.core.model import Floats
+from krillfit.core.wording import listing
 from krillfit.models.collapse import COLLAPSE
 from krillfit.projection.study import UNFISHED, Case, Scenario, Study
 from krillfit.projection.tally import PROBABILITIES, Places, Tally, divide, quantiles
-from krillfit.wording import listing
 
 AVERAGE = "average"
 _FAN = {"lower": 0.05, "median": 0.5, "upper": 0.95}

@@ -11,25 +11,25 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from krillfit.compiling import jit
-from krillfit.errors import InputError
-from krillfit.inference import priors
-from krillfit.inference.density import Density
-from krillfit.inference.estimate import Progress
-from krillfit.inference.region import cutoff
-from krillfit.io.config import ParameterEntry
-from krillfit.io.overrides import ParameterEditor
-from krillfit.io.posterior_file import posterior_file
-from krillfit.model import Floats, Parameter
-from krillfit.problem import Changes, Problem
-from krillfit.result import Result
-from krillfit.wording import listing, number
+from krillfit.core.compiling import jit
+from krillfit.core.errors import InputError
+from krillfit.core.intervals import cutoff
+from krillfit.core.model import Floats, Parameter
+from krillfit.core.progress import Progress
+from krillfit.core.result import Result
+from krillfit.core.wording import listing, number
+from krillfit.inference.posterior.density import Density
+from krillfit.inputs.config import ParameterEntry
+from krillfit.inputs.overrides import ParameterEditor
+from krillfit.likelihood import priors
+from krillfit.storage.posterior_file import posterior_file
 from krillfit.workflows import tabulate
+from krillfit.workflows.problem import Changes, Problem
 from krillfit.workflows.profiling import stored_point
 from krillfit.workflows.records import plain
 
 if TYPE_CHECKING:
-    from krillfit.inference.sampler import Chains
+    from krillfit.inference.posterior.sampler import Chains
 
 MOST_RHAT, LEAST_ESS, MOST_DIVERGENCES = 1.01, 400, 0.005
 _TABLES = (
@@ -60,7 +60,7 @@ def sample(
     effort: Mapping[str, Any],
     progress: Progress,
 ) -> Result:
-    from krillfit.inference import sampler  # needs the extra
+    from krillfit.inference.posterior import sampler  # needs the extra
 
     def set_priors(editor: ParameterEditor) -> list[str]:
         for pattern, text in prior.items():
@@ -263,7 +263,7 @@ def _error_variances(problem: Problem, quantities: Floats) -> pd.DataFrame:
     """Group × draw: the mean variance of the group's counts, with each draw's own extra_sigma."""
     rows = problem.observed[problem.observed.kind != "trend"]
     places = [
-        problem.objective.catalogue.named(f"extra_sigma[{series}]").numerator[0]
+        problem.objective.index.named(f"extra_sigma[{series}]").numerator[0]
         for series in rows.series
     ]
     variances = rows.sigma.to_numpy()[:, np.newaxis] ** 2 + quantities[:, places].T ** 2

@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from krillfit.core.result import Result
 from krillfit.inference.estimate import Estimate
-from krillfit.inference.likelihood import draw, from_log_scale
-from krillfit.inference.verdict import Verdict
-from krillfit.problem import Changes, Problem
-from krillfit.result import Result
+from krillfit.inference.search.verdict import Verdict
+from krillfit.likelihood.observations import draw, from_log_scale
 from krillfit.workflows.appraisal import appraise
 from krillfit.workflows.fitting import describe_run
+from krillfit.workflows.problem import Changes, Problem
 from krillfit.workflows.records import make_result
 
 

@@ -6,15 +6,16 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from krillfit.inference.catalogue import ALL_AREAS, Quantity
+from krillfit.core.intervals import Interval, cutoff
+from krillfit.core.labels import ALL_AREAS
+from krillfit.core.model import Chart, Floats
+from krillfit.core.names import split
 from krillfit.inference.estimate import Estimate
-from krillfit.inference.likelihood import Comparison, from_log_scale
-from krillfit.inference.quantities import Reader
-from krillfit.inference.region import Interval, cutoff
-from krillfit.inference.terrain import Point
-from krillfit.model import Chart, Floats
-from krillfit.names import split
-from krillfit.problem import Problem
+from krillfit.inference.objective.point import Point
+from krillfit.inference.objective.quantities import Quantity
+from krillfit.inference.objective.reader import Reader
+from krillfit.likelihood.observations import Comparison, from_log_scale
+from krillfit.workflows.problem import Problem
 
 
 def _read(reader: Reader, found: Estimate) -> tuple[Floats, Floats]:
@@ -122,14 +123,14 @@ def parameter_table(problem: Problem, x: Floats) -> pd.DataFrame:
 
 def _places(problem: Problem) -> list[tuple[str, str]]:
     """Each population; then each group's total, and each observed region's."""
-    populations = problem.objective.catalogue.populations
+    populations = problem.objective.populations
     totals = [(group, ALL_AREAS) for group, areas in populations.areas.items() if len(areas) > 1]
     observed = zip(problem.observed.group.tolist(), problem.observed.area.tolist(), strict=True)
     return list(dict.fromkeys([*populations.pairs, *totals, *observed]))
 
 
 def series_of(problem: Problem) -> dict[tuple[str, str], list[Quantity]]:
-    populations = problem.objective.catalogue.populations
+    populations = problem.objective.populations
     return {
         (group, place): [
             Quantity(f"{group}[{place},{year}]", populations.cells(group, place, year))
@@ -141,7 +142,7 @@ def series_of(problem: Problem) -> dict[tuple[str, str], list[Quantity]]:
 
 def series_points(problem: Problem, size: int) -> tuple[pd.DataFrame, Reader]:
     """The group, area and year of every point of every series, and a reader of those points."""
-    populations, places = problem.objective.catalogue.populations, _places(problem)
+    populations, places = problem.objective.populations, _places(problem)
     groups, areas = np.repeat(np.array(places, object), len(populations.years), axis=0).T
     labels = {"group": groups, "area": areas, "year": np.tile(populations.years, len(places))}
     firsts = [populations.cells(*place, populations.years[0]) for place in places]
@@ -151,7 +152,7 @@ def series_points(problem: Problem, size: int) -> tuple[pd.DataFrame, Reader]:
 def trajectory_tables(problem: Problem, found: Estimate, level: float) -> dict[str, pd.DataFrame]:
     labels, reader = series_points(problem, len(found.best.quantities))
     values, errors = _read(reader, found)
-    table, size = labels.assign(value=values), problem.objective.catalogue.populations.size
+    table, size = labels.assign(value=values), problem.objective.populations.size
     if found.curvature is not None:
         table = table.assign(se=errors, **_bands(problem, found, values, errors, level))
     return {

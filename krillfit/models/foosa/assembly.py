@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from krillfit.errors import InputError
-from krillfit.io import limits
-from krillfit.io.inputs import Inputs, as_number
-from krillfit.model import Model, Seasons
+from krillfit.core import limits
+from krillfit.core.errors import InputError
+from krillfit.core.model import Model, Seasons
+from krillfit.inputs.model_inputs import Inputs, as_number
 from krillfit.models.allocation import ALLOCATIONS, require_weights
 from krillfit.models.foosa import commentary, factors, season
 from krillfit.models.foosa.dynamics import PULSE, dynamics, stock_and_weights, with_factors

@@ -4,12 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from krillfit.model import Chart, Commentary, Curve, Floats, Run
+from krillfit.core.model import Chart, Commentary, Curve, Floats, Run
+from krillfit.core.wording import counted, listing
 from krillfit.models.collapse import collapse_warnings, collapses
 from krillfit.models.foosa.dynamics import PULSE
 from krillfit.models.foosa.parameter_file import ParameterFile
 from krillfit.models.foosa.season import Data
-from krillfit.wording import counted, listing
 
 _TONNES_A_GRAM = 1e-6
 _EXAMPLE = "foosa_example.txt"

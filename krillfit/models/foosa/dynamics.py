@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from krillfit.compiling import is_real
+from krillfit.core.compiling import is_real
 from krillfit.models.allocation import allocation_weights
 from krillfit.models.foosa import season
 from krillfit.models.foosa.factors import COLUMNS, family

@@ -6,7 +6,7 @@ Stocks differ in size a million-fold, so what they can share is a factor, not a 
 import math
 from collections.abc import Sequence
 
-from krillfit.model import Parameter
+from krillfit.core.model import Parameter
 from krillfit.models.scotia_sea import REGION_OF
 
 COLUMNS = ("Ralpha", "RSpeak", "RRpeak", "Rphi", "Jphi")

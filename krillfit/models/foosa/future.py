@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from krillfit.compiling import Constants, compiled_for_constants, is_real, split_data
-from krillfit.errors import InputError
-from krillfit.model import Floats
+from krillfit.core.compiling import Constants, compiled_for_constants, is_real, split_data
+from krillfit.core.errors import InputError
+from krillfit.core.model import Floats
 from krillfit.models import strategies
 from krillfit.models.allocation import ALLOCATIONS, require_weights
 from krillfit.models.collapse import has_collapsed
@@ -26,8 +26,8 @@ from krillfit.projection.study import Case, Layout, Request, Scenario, Source, S
 from krillfit.projection.trial import Data, World, Year
 
 if TYPE_CHECKING:
-    from krillfit.io.inputs import Inputs
-    from krillfit.problem import Problem
+    from krillfit.inputs.model_inputs import Inputs
+    from krillfit.workflows.problem import Problem
 
 TRIALS = 500
 _FISHING_YEARS = _RECOVERY_YEARS = 20

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from krillfit.io import limits
-from krillfit.io.foosa_text import Block, read_blocks
-from krillfit.model import Flags, Floats
+from krillfit.core import limits
+from krillfit.core.model import Flags, Floats
+from krillfit.core.names import fold
+from krillfit.models.foosa.blocks import Block, read_blocks
 from krillfit.models.foosa.sheet import Sheet, species_sheet
 from krillfit.models.scotia_sea import SUBAREAS, proper_name
-from krillfit.names import fold
 
 TITLES = {"penguins": "PENGS", "seals": "SEALS", "whales": "WHALES", "fish": "FISH"}
 COMPETITORS = ("seals", "penguins", "whales", "fish", "fishery")  # the order of their columns

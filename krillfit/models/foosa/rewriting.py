@@ -3,8 +3,9 @@
 import re
 from collections.abc import Mapping
 
-from krillfit.io.foosa_text import read_blocks, write_blocks
+from krillfit.core.wording import listing
 from krillfit.models.foosa import factors
+from krillfit.models.foosa.blocks import read_blocks, write_blocks
 from krillfit.models.foosa.parameter_file import (
     TITLES,
     monitoring_sheet,
@@ -12,7 +13,6 @@ from krillfit.models.foosa.parameter_file import (
     read_parameter_file,
 )
 from krillfit.models.foosa.sheet import Sheet
-from krillfit.wording import listing
 
 _NUMBER = r"-?[0-9]+(\.[0-9]*)?"
 _HARMLESS = re.compile(rf"runif\(n=[0-9]+,min={_NUMBER},max={_NUMBER}\)")

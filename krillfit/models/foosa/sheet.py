@@ -6,10 +6,10 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from krillfit.errors import shorten
-from krillfit.io.foosa_text import Block
-from krillfit.model import Flags, Floats
-from krillfit.wording import counted
+from krillfit.core.errors import shorten
+from krillfit.core.model import Flags, Floats
+from krillfit.core.wording import counted
+from krillfit.models.foosa.blocks import Block
 
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 

@@ -5,9 +5,9 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from krillfit.model import Chart, Commentary, Curve, Run
+from krillfit.core.model import Chart, Commentary, Curve, Run
+from krillfit.core.wording import listing, number
 from krillfit.models.mori_butterworth.dynamics import LEAST_SURPLUS, MOST_SATIATION
-from krillfit.wording import listing, number
 
 Stocks = Sequence[tuple[str, str]]
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from krillfit.models.floor import floor
+from krillfit.core.floor import floor
 
 MOST_SATIATION = 0.99  # f₀
 LEAST_SURPLUS = 0.02  # s

@@ -12,10 +12,11 @@ import jax
 import numpy as np
 import pandas as pd
 
-from krillfit.compiling import Constants
-from krillfit.errors import InputError
-from krillfit.inference.catalogue import ALL_AREAS
-from krillfit.model import Floats
+from krillfit.core.compiling import Constants
+from krillfit.core.errors import InputError
+from krillfit.core.labels import ALL_AREAS
+from krillfit.core.model import Floats
+from krillfit.core.wording import listing
 from krillfit.models.predator_response import one_way, predators, two_way
 from krillfit.models.predator_response.predators import Predators
 from krillfit.projection.rules import Rule, fixed
@@ -31,10 +32,9 @@ from krillfit.projection.study import (
 )
 from krillfit.projection.tally import Tally, divide
 from krillfit.projection.trial import Data, Path, World
-from krillfit.wording import listing
 
 if TYPE_CHECKING:
-    from krillfit.io.inputs import Inputs
+    from krillfit.inputs.model_inputs import Inputs
 
 TRIALS = 2000
 _YEARS = 200

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.optimize import brentq
 
-from krillfit.model import Floats
+from krillfit.core.model import Floats
 
 
 class Predators(NamedTuple):

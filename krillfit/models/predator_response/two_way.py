@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.optimize import brentq
 
-from krillfit.model import Floats
+from krillfit.core.model import Floats
 from krillfit.models.predator_response import predators
 from krillfit.models.predator_response.predators import Colony, Predators
 from krillfit.projection.rules import Monitoring

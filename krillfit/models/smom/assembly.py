@@ -7,16 +7,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from krillfit.io import limits
-from krillfit.model import Flags, Floats, Model
+from krillfit.core import limits
+from krillfit.core.model import Flags, Floats, Model
+from krillfit.core.names import Vocabulary, fold
 from krillfit.models.scotia_sea import FIRST_YEAR
 from krillfit.models.smom import commentary, parameters
 from krillfit.models.smom.dynamics import dynamics
 from krillfit.models.smom.geography import REGIONS, Geography, read_geography
-from krillfit.names import Vocabulary, fold
 
 if TYPE_CHECKING:
-    from krillfit.io.inputs import Inputs
+    from krillfit.inputs.model_inputs import Inputs
 
 _SEASONS = ("summer", "winter")
 

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from krillfit.model import Chart, Commentary, Curve, Run
+from krillfit.core.model import Chart, Commentary, Curve, Run
+from krillfit.core.wording import listing, number, year_spans
 from krillfit.models.collapse import collapse_warnings, collapses
 from krillfit.models.smom.geography import Geography
 from krillfit.models.smom.leslie import largest_growth_factor
 from krillfit.models.smom.predators import ages_of_young, breeding_success
-from krillfit.wording import listing, number, year_spans
 
 # Transport at under this share of the ocean model's rates is as good as none.
 _SLIGHT_TRANSPORT = 0.05

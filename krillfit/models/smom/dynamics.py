@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from krillfit.models.floor import floor
+from krillfit.core.floor import floor
 from krillfit.models.smom import krill, predators
 
 _KILOGRAMS_A_TONNE = 1000

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr
 
-from krillfit.compiling import Constants, compiled_for_constants, split_data
-from krillfit.errors import InputError
-from krillfit.model import Floats
+from krillfit.core.compiling import Constants, compiled_for_constants, split_data
+from krillfit.core.errors import InputError
+from krillfit.core.floor import floor
+from krillfit.core.model import Floats
 from krillfit.models import strategies
 from krillfit.models.allocation import ALLOCATIONS, allocation_weights, require_weights
 from krillfit.models.collapse import has_collapsed
-from krillfit.models.floor import floor
 from krillfit.models.scotia_sea import subareas_of
 from krillfit.models.smom import krill, predators
 from krillfit.models.smom.assembly import fished_seasons, read_sst
@@ -27,8 +27,8 @@ from krillfit.projection.study import Case, Layout, Request, Scenario, Source, S
 from krillfit.projection.trial import Data, World, Year
 
 if TYPE_CHECKING:
-    from krillfit.io.inputs import Inputs
-    from krillfit.problem import Problem
+    from krillfit.inputs.model_inputs import Inputs
+    from krillfit.workflows.problem import Problem
 
 TRIALS = 1000
 _YEARS = 40

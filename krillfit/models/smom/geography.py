@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from krillfit.errors import InputError
-from krillfit.io import limits
-from krillfit.model import Floats
+from krillfit.core import limits
+from krillfit.core.errors import InputError
+from krillfit.core.model import Floats
+from krillfit.core.names import Vocabulary, fold
 from krillfit.models.scotia_sea import REGION_OF, number_aliases, proper_name
-from krillfit.names import Vocabulary, fold
 
 if TYPE_CHECKING:
-    from krillfit.io.inputs import Inputs
-    from krillfit.io.tables import Table
+    from krillfit.inputs.model_inputs import Inputs
+    from krillfit.inputs.tables import Table
 
 REGIONS = ("south", "north")
 EVERYWHERE = "all"

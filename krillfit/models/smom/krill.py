@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from krillfit.models.floor import floor
+from krillfit.core.floor import floor
 
 _BISECTIONS = 64
 _TONNES_A_GRAM = 1e-6

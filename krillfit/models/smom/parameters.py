@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from krillfit.model import Parameter
+from krillfit.core.model import Parameter
 from krillfit.models.smom.geography import WHALES_1970, Geography, Population
 
 FIRST_BREEDING = {"penguins": 3, "seals": 4, "fish": 3, "whales": 5}

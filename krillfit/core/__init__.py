@@ -1,0 +1,1 @@
+"""What every other part shares: the model interface, results, errors and compiling."""

@@ -1,0 +1,103 @@
+"""What every command returns."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from krillfit.core.errors import InputError
+
+FORMAT_VERSION = 1
+
+
+def yearly(trajectories: pd.DataFrame) -> pd.DataFrame:
+    """One row a year: for a model with seasons, the one that observations are set against."""
+    return trajectories[trajectories.census] if "census" in trajectories else trajectories
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Result:
+    """A results folder, in memory.
+
+    `record` is its fit.json, `tables` its CSV files by name, `inputs` the files that made it, and
+    `files` any others, such as posterior.nc.
+    """
+
+    record: Mapping[str, Any]
+    tables: Mapping[str, pd.DataFrame]
+    inputs: Mapping[str, bytes]
+    files: Mapping[str, bytes] = field(default_factory=dict)
+
+    @property
+    def nll(self) -> float:
+        """−lnL, or NaN where there is none, as for a reference set."""
+        nll = self.record["nll"]
+        return math.nan if nll is None else float(nll)
+
+    @property
+    def converged(self) -> bool:
+        """For a reference set, whether every member did; for a simulation, whether it ran.
+
+        For a projection, it is whether what was projected did.
+        """
+        return bool(self.record["converged"])
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(self.record["warnings"])
+
+    @property
+    def estimates(self) -> pd.DataFrame:
+        return self._table("estimates")
+
+    @property
+    def trajectories(self) -> pd.DataFrame:
+        return self._table("trajectories")
+
+    @property
+    def residuals(self) -> pd.DataFrame:
+        return self._table("residuals")
+
+    def _refuse_projection(self) -> None:
+        if self.record["kind"] == "projection":
+            raise InputError("these results hold a projection. Give those of the fit instead.")
+
+    def _table(self, name: str) -> pd.DataFrame:
+        if name not in self.tables:
+            raise AttributeError(
+                f"a {self.record['kind']} has no {name}. Its tables are: {', '.join(self.tables)}."
+            )
+        return self.tables[name].copy()
+
+    @property
+    def headline(self) -> str:
+        """The verdict, in one line."""
+        kind = self.record["kind"]
+        if kind == "reference-set":
+            members = self.tables["members"]
+            return (
+                f"{members.converged.sum()} of {len(members)} members converged, "
+                f"and {(members.weight > 0).sum()} carry weight."
+            )
+        if kind == "projection":
+            record = self.record
+            years = f"{record['fishing_years']} years of fishing"
+            years += f" and {record['recovery_years']} of recovery" * bool(record["recovery_years"])
+            doubt = " Its source had NOT CONVERGED." * (not self.converged)
+            return f"Projected {record['trials']:,} trials, with {years}.{doubt}"
+        words = (
+            ("Simulated", "Could not be run")
+            if kind == "simulation"
+            else ("Converged", "NOT CONVERGED")
+        )
+        nll = "" if math.isnan(self.nll) else f" −lnL = {self.nll:.6f}"
+        return f"{words[not self.converged]}.{nll}"
+
+    def __repr__(self) -> str:
+        lines = [f"{self.record['name']}: {self.headline}"]
+        if "estimates" in self.tables:
+            shown = self.estimates[["name", "estimate", "se", "lower", "upper"]]
+            lines.append(shown.to_string(index=False, float_format="{:.4g}".format, na_rep=""))
+        return "\n".join([*lines, *(f"Warning: {warning}" for warning in self.warnings)])

@@ -1,0 +1,1 @@
+"""The posterior: its coordinates, and the samplers."""

@@ -1,0 +1,1 @@
+"""Likelihood profiles: limits, curves and bands."""

@@ -1,0 +1,288 @@
+"""Profile limits for many quantities, as the extremes of one confidence region.
+
+Every point that any profile finds inside the region is offered to all the quantities. So one
+search gives the next a head start, and a valley that one search finds cannot be missed by another.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from krillfit.core.intervals import Interval, cutoff
+from krillfit.core.model import Floats
+from krillfit.inference.objective.objective import Objective
+from krillfit.inference.objective.point import Point
+from krillfit.inference.objective.quantities import Quantity
+from krillfit.inference.objective.reader import Reader, read_one
+from krillfit.inference.profile.newton_limits import LOWER_MINIMUM, newton_limits
+from krillfit.inference.profile.spring import Profile
+from krillfit.inference.search.starts import sketch
+from krillfit.inference.solve.feasible_set import feasible_set
+
+SIDES = (-1, 1)
+# The errors allowed in √(2·ΔlnL), for tables and for the bands of a figure.
+EXACT = 2e-6
+BAND = 4e-3
+# Where a model needs guides, rounding alone moves −lnL by more than EXACT allows.
+GUIDED = 1e-3
+
+_SAME_PLACE = 1e-5  # of the width of the bounds
+
+_PARALLEL = 1e-3  # the sine of the angle between two gradients
+_MOST_KNOTS = 25  # about; a longer band is not solved for in every year
+_LONGEST_GAP = 8  # years between the limits of a band that are always solved for
+
+
+def _knots(years: int) -> list[int]:
+    count = min(math.ceil((years - 1) / _LONGEST_GAP), 8)
+    return np.unique(np.linspace(0, years - 1, count + 1).round().astype(int)).tolist()
+
+
+class LowerMinimum(Exception):
+    """A profile has found a better fit than the one that it started from."""
+
+    def __init__(self, point: Point) -> None:
+        self.point = point
+
+
+class ConfidenceRegion:
+    """The parameters whose −lnL is within the cut-off of the best, as far as they are explored."""
+
+    def __init__(
+        self,
+        objective: Objective,
+        best: Point,
+        quantities: Sequence[Quantity],
+        level: float,
+        witnesses: Sequence[Point] = (),
+    ) -> None:
+        """`witnesses` are any other points that are known already."""
+        self._objective, self._best, self._quantities = objective, best, list(quantities)
+        self._ceiling = best.nll + cutoff(level)
+        self._goal = math.sqrt(2 * cutoff(level))
+        self._exact = GUIDED if len(feasible_set(objective).guides) else EXACT
+        self._reader = Reader.of(quantities, len(best.quantities))
+        # These arrays are side × quantity, and signed so that outwards is up on both sides.
+        self._centre = self._outwards(best)
+        self._extreme = self._centre.copy()
+        self._verified = np.full_like(self._centre, -np.inf)
+        self._status = np.full(self._centre.shape, "stopped", object)
+        self._reached_at = np.tile(best.x, (*self._centre.shape, 1))
+        self._point = functools.lru_cache(maxsize=16)(lambda x: objective(np.array(x)))
+        for point in witnesses:
+            self._visit(point)
+
+    def _outwards(self, point: Point) -> Floats:
+        return np.outer(SIDES, self._reader.values(point))
+
+    def _visit(self, point: Point) -> None:
+        if point.nll < self._best.nll - LOWER_MINIMUM:
+            raise LowerMinimum(point)
+        if point.nll <= self._ceiling:
+            values = self._outwards(point)
+            with np.errstate(invalid="ignore"):
+                further = values - self._extreme > 1e-12 * np.abs(self._centre)
+                further |= np.isfinite(values) & (self._extreme == -np.inf)
+            self._extreme[further], self._reached_at[further] = values[further], point.x
+
+    def _is_settled(self, k: int, i: int, accuracy: float) -> bool:
+        extreme, centre = self._extreme[k, i], self._centre[k, i]
+        if not math.isfinite(extreme):
+            return True
+        return bool(
+            extreme - self._verified[k, i] <= accuracy * (extreme - centre) + 1e-12 * abs(extreme)
+        )
+
+    def _is_at_bound(self, k: int, i: int) -> bool:
+        parameter = self._objective.free_parameter(self._quantities[i])
+        bound = (parameter.lower, parameter.upper)[k] if parameter else math.nan
+        return math.isclose(SIDES[k] * self._extreme[k, i], bound, rel_tol=1e-12)
+
+    def _profile(self, k: int, i: int, accuracy: float, *, is_brief: bool = False) -> Profile:
+        quantity = self._quantities[i]
+        return Profile(
+            self._objective,
+            self._best,
+            quantity,
+            SIDES[k],
+            accuracy=accuracy,
+            visit=self._visit,
+            is_brief=is_brief,
+        )
+
+    def _settle(self, k: int, i: int, accuracy: float, *, share: bool = False) -> None:
+        """Push the furthest point known for this quantity out to the edge of the region."""
+        if self._is_settled(k, i, accuracy):
+            return
+        start = self._point(tuple(self._reached_at[k, i]))
+        if not read_one(self._quantities[i], start)[1].any():  # no estimate acts on it
+            self._verified[k, i], self._status[k, i] = self._extreme[k, i], "open"
+            return
+        point, self._status[k, i] = self._profile(k, i, accuracy).limit(start, self._goal)
+        self._verified[k, i] = self._extreme[k, i]
+        if share and self._status[k, i] != "stopped":
+            self._share(point, k, i)
+
+    def _share(self, point: Point, k: int, i: int) -> None:
+        """The limit of one quantity is also that of any other with a parallel gradient there."""
+        values = self._outwards(point)
+        with np.errstate(invalid="ignore"):
+            newly = self._extreme - values < BAND * (self._extreme - self._centre)
+        newly &= self._verified == -np.inf
+        rows = np.flatnonzero(newly.any(axis=0))
+        if not len(rows):
+            return
+        gradients = self._reader.only(np.append(rows, i)).gradients(point)
+        whitened = np.nan_to_num(gradients, posinf=0, neginf=0) @ feasible_set(
+            self._objective
+        ).whitener(point)
+        whitened /= np.maximum(np.linalg.norm(whitened, axis=1, keepdims=True), 1e-300)
+        cosines = np.outer(SIDES, whitened[:-1] @ whitened[-1] * SIDES[k])
+        newly[:, rows] &= cosines > 1 - _PARALLEL**2 / 2
+        self._verified[newly], self._status[newly] = values[newly], self._status[k, i]
+
+    def solve(
+        self, indices: Sequence[int], minima: Sequence[Point], advance: Callable[[], None]
+    ) -> None:
+        """Find the limits of these quantities exactly.
+
+        The furthest point known may lie in a side valley, so searches start from `minima` too.
+        """
+        if minima:
+            self._solve_by_newton(indices)
+        is_solved = self._verified > -np.inf
+        for i in indices:
+            for k in (0, 1):
+                for start in minima:
+                    if is_solved[k, i] and not self._differs_for(i, start):
+                        continue
+                    if math.isfinite(self._centre[k, i]) and not self._is_at_bound(k, i):
+                        self._profile(k, i, BAND).limit(start, self._goal)
+                self._settle(k, i, self._exact)
+            advance()
+        self.recheck(indices)
+
+    def _differs_for(self, i: int, start: Point) -> bool:
+        """Whether `start` is apart from the best fit, in what bears on the limits of quantity i."""
+        space, (blocks, _) = self._objective.space, self._objective.blocks()
+        differs = np.abs(start.x - self._best.x) > _SAME_PLACE * space.width
+        if parameter := self._objective.free_parameter(self._quantities[i]):
+            differs &= blocks == blocks[space.free_names.index(parameter.name)]
+        return bool(differs.any())
+
+    def _solve_by_newton(self, indices: Sequence[int]) -> None:
+        """Settle those limits of parameters that Newton's method reaches from the best fit."""
+        objective = self._objective
+        places = {self._quantities[i].name: i for i in indices}
+        if len(feasible_set(objective).guides) or not places.keys() >= set(
+            objective.space.free_names
+        ):
+            return
+        for parameter, k, x, is_open in newton_limits(objective, self._best, self._goal, EXACT):
+            # A run of its own shows whether the limit is what it was solved to be.
+            point, i = objective(x), places[objective.space.free_names[parameter]]
+            self._visit(point)
+            z = math.sqrt(2 * max(point.nll - self._best.nll, 0))
+            if z <= self._goal and (is_open or z >= self._goal - EXACT):
+                self._verified[k, i] = self._outwards(point)[k, i]
+                self._status[k, i] = "open" if is_open else "closed"
+                if len(self._quantities) > len(objective.space.free):
+                    self._share(point, k, i)
+
+    def explore(
+        self,
+        indices: Sequence[int],
+        hops: int,
+        generator: np.random.Generator,
+        advance: Callable[[], None],
+    ) -> None:
+        """Find each limit roughly, hop beyond it, and follow any valley that goes further."""
+        for i in indices:
+            for k in (0, 1):
+                self._settle(k, i, BAND)
+                for _ in range(hops):
+                    if self._is_at_bound(k, i):
+                        break
+                    end = self._point(tuple(self._reached_at[k, i]))
+                    found = self._profile(k, i, BAND).look_beyond(end, generator)
+                    if found is not None and found.nll < self._ceiling:
+                        self._visit(sketch(self._objective, feasible_set(self._objective), found))
+                        self._settle(k, i, BAND)
+            advance()
+        self._verified[:, indices] = -np.inf
+
+    def recheck(self, indices: Sequence[int]) -> None:
+        """Solve again for any limit that a later search has gone beyond."""
+        for _ in range(5):
+            for i in indices:
+                for k in (0, 1):
+                    self._settle(k, i, self._exact)
+
+    def widen(self, indices: Sequence[int]) -> None:
+        """Push a band outwards briefly in a few years, where solving for it would take too long."""
+        for k, knot in itertools.product((0, 1), _knots(len(indices))):
+            start = self._point(tuple(self._reached_at[k, indices[knot]]))
+            self._profile(k, indices[knot], BAND, is_brief=True).limit(start, self._goal)
+
+    def trace(self, indices: Sequence[int]) -> None:
+        """Find a band: the limits of one quantity through the years.
+
+        Where the limits of the years on either side already gave a year's to within the accuracy
+        of a band, the years between them are left at the furthest points known.
+        """
+        last, knots = len(indices) - 1, _knots(len(indices))
+        for k in (0, 1):
+            for knot in reversed(knots):
+                self._settle(k, indices[knot], BAND, share=True)
+            gaps = list(itertools.pairwise(knots))
+            while gaps:
+                before, after = gaps.pop()
+                middle = (before + after) // 2
+                if after - before <= max(last // _MOST_KNOTS, 1):
+                    continue
+                i = indices[middle]
+                known = self._extreme[k, i]
+                self._settle(k, i, BAND, share=True)
+                if self._extreme[k, i] - known > 2 * BAND * (
+                    self._extreme[k, i] - self._centre[k, i]
+                ):
+                    gaps += [(before, middle), (middle, after)]
+
+    def interval(self, i: int) -> Interval:
+        if not math.isfinite(self._centre[1, i]):
+            return self._interval_of_infinite(i)
+        status = np.where(np.isinf(self._extreme[:, i]), "open", self._status[:, i])
+        return Interval(-self._extreme[0, i], self._extreme[1, i], *status)
+
+    def extremes(self, i: int) -> Floats:
+        """The parameters at each limit of a quantity."""
+        return self._reached_at[:, i]
+
+    def has_stopped(self, i: int) -> bool:
+        """Whether a search for one of its limits was made, and fell short."""
+        return bool(np.any((self._status[:, i] == "stopped") & (self._verified[:, i] > -np.inf)))
+
+    def _interval_of_infinite(self, i: int) -> Interval:
+        """No profile can start from infinity, so a side that is not infinite has no limit."""
+        ends = np.where(np.isinf(self._extreme[:, i]), self._extreme[:, i] * SIDES, np.nan)
+        return Interval(ends[0], ends[1], "open", "open")
+
+    def curve(self, i: int, points: int, overshoot: float) -> list[Point]:
+        """About `points` points of a profile whose limits are known, in no particular order."""
+        curve = [self._best]
+        if math.isfinite(self._centre[1, i]):
+            ends = [self._point(tuple(x)) for x in self._reached_at[:, i]]
+            profiles = [self._profile(k, i, BAND / 10) for k in (0, 1)]
+            lengths = np.nan_to_num(
+                [p.station(end).u - p.origin for p, end in zip(profiles, ends, strict=True)]
+            )
+            for k in (0, 1):
+                share = max(lengths[k] / max(lengths.sum(), 1e-300), 0.25)
+                beyond = overshoot * (self._status[k, i] == "closed")
+                curve += profiles[k].curve(
+                    ends[k], max(round(points * share / (1 + beyond)), 2), beyond
+                )
+        return [point.without_slopes() for point in curve]

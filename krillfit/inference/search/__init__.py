@@ -1,0 +1,1 @@
+"""The global search for the best fit, and the verdict on it."""

@@ -1,0 +1,184 @@
+"""The one verdict on a fit. It rests on the likelihood itself, never on a solver's flag."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from krillfit.core.intervals import Interval
+from krillfit.core.wording import listing, number
+from krillfit.inference.objective.objective import Objective
+from krillfit.inference.objective.point import Point
+from krillfit.inference.search.starts import SAME_MINIMUM
+from krillfit.inference.solve.curvature import Curvature
+from krillfit.inference.solve.feasible_set import feasible_set
+
+# A fit has converged when a further Newton step would lower −lnL by less than this.
+_FURTHER_GAIN = 1e-5
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """Only `failure` means that a fit has not converged. The other fields are warnings."""
+
+    failure: str = ""
+    further_gain: float | None = None
+    max_gradient: float | None = None  # over the parameters inside their bounds, on their scales
+    on_kink: bool = False
+    on_bound: Mapping[str, str] = field(default_factory=dict)  # lower or upper
+    on_margin: Sequence[str] = ()
+    no_data: Sequence[str] = ()
+    entangled: Sequence[Sequence[str]] = ()
+    uninformed: Sequence[str] = ()
+    stopped_profiles: Sequence[str] = ()
+    stopped_bands: int = 0
+    rival_nll: float | None = None  # of another minimum within the cut-off
+    rival_values: Mapping[str, float] = field(default_factory=dict)  # where that one differs most
+    starts: int = 0
+    starts_at_best: int = 0
+    next_best_nll: float | None = None
+
+    @property
+    def converged(self) -> bool:
+        return not self.failure
+
+    def warnings(self) -> Iterator[str]:
+        if self.failure:
+            yield f"Not converged: {self.failure}"
+        if self.on_bound:
+            names = listing((f"{name} ({side})" for name, side in self.on_bound.items()), most=30)
+            yield (
+                f"On a bound: {names}. Such an estimate has no standard error, and its interval is "
+                "nominal. Widen the bound if it is arbitrary; if it is not, ask which assumption "
+                "pushes the estimate there."
+            )
+        if self.on_margin:
+            yield (
+                f"At the edge of what is feasible: {listing(self.on_margin)}, only just. There are "
+                "no standard errors, and the intervals are nominal."
+            )
+        if self.no_data:
+            yield (
+                "No data: near this fit, no observation responds to "
+                f"{listing(self.no_data, most=30)}, so the value shown is arbitrary. Fix it with "
+                "--set, or add observations."
+            )
+        for members in self.entangled:
+            yield (
+                f"Cannot be told apart: {listing(members, most=30)} trade off against each other. "
+                "Fix or tie one of them, or add observations that separate them."
+            )
+        yield from self.profile_warnings()
+        if self.stopped_bands:
+            yield (
+                f"The bands may be too narrow: the search stopped short for {self.stopped_bands} "
+                "of their years, which trajectories.csv marks."
+            )
+        if self.rival_nll is not None:
+            values = listing(
+                f"{name} = {number(value)}" for name, value in self.rival_values.items()
+            )
+            yield (
+                f"Another minimum fits about as well, with −lnL {number(self.rival_nll, 6)} at "
+                f"{values}. Profile limits span both; standard errors describe only this one."
+            )
+        if self.on_kink:
+            yield (
+                "The fit lies on a kink of the likelihood, where a min or max in the model "
+                "switches. There is no Hessian there, so no standard errors; use the profile "
+                "limits."
+            )
+        if self.starts_at_best < self.starts:
+            yield self._disagreement()
+
+    def profile_warnings(self) -> Iterator[str]:
+        if self.uninformed:
+            yield (
+                f"Not informed by the data: the interval spans the bounds for "
+                f"{listing(self.uninformed, most=30)}. Treat the value as an assumption, and try "
+                "both ends with --set."
+            )
+        if self.stopped_profiles:
+            yield (
+                f"Profile stopped short of the cut-off: {listing(self.stopped_profiles)}. The "
+                "model could not be followed any further, so the true interval may be wider. "
+                "Look at the curve with `krillfit profile`."
+            )
+
+    def _disagreement(self) -> str:
+        text = f"The starts disagree: {self.starts_at_best} of {self.starts} reached this fit"
+        if self.next_best_nll is None:
+            text += ", and the model could not be run from the others"
+        else:
+            text += f", and the next best ended at −lnL {number(self.next_best_nll, 6)}"
+        advice = (
+            "a better fit may exist" if self.starts_at_best < 2 else "check that none is better"
+        )
+        return f"{text}. Run more with --starts: {advice}."
+
+
+def judge(
+    objective: Objective,
+    best: Point,
+    curvature: Curvature,
+    start_nlls: Sequence[float],
+    rivals: Sequence[Point],
+    intervals: Mapping[str, Interval],
+) -> Verdict:
+    space, x, nll = objective.space, best.x, best.nll
+    names = space.free_names
+    entangled = [[names[i] for i in members] for members in curvature.entangled()]
+    no_data = [members[0] for members in entangled if len(members) == 1]
+    worse = [value for value in start_nlls if value > nll + SAME_MINIMUM]
+    statuses = {name: {i.lower_status, i.upper_status} for name, i in intervals.items()}
+    rival, differing = _rival(objective, best, curvature, rivals)
+    return Verdict(
+        rival_nll=rival,
+        rival_values=differing,
+        failure=_failure(curvature),
+        further_gain=curvature.further_gain,
+        max_gradient=float(np.abs(best.gradient[~curvature.on_bound]).max(initial=0)),
+        on_kink=curvature.has_kink,
+        on_bound={
+            names[i]: "lower" if x[i] <= space.lower[i] else "upper"
+            for i in np.flatnonzero(curvature.on_bound)
+        },
+        on_margin=[
+            objective.model.margins[i] for i in np.flatnonzero(curvature.on_margin).tolist()
+        ],
+        no_data=no_data,
+        entangled=[members for members in entangled if len(members) > 1],
+        uninformed=[n for n in names if statuses.get(n) == {"open"} and n not in no_data],
+        stopped_profiles=[name for name, status in statuses.items() if "stopped" in status],
+        starts=len(start_nlls),
+        starts_at_best=len(start_nlls) - len(worse),
+        next_best_nll=min(filter(math.isfinite, worse), default=None),
+    )
+
+
+def _rival(
+    objective: Objective, best: Point, curvature: Curvature, rivals: Sequence[Point]
+) -> tuple[float | None, dict[str, float]]:
+    """The best other minimum that is not just another place on the same ridge."""
+    space = objective.space
+    on_ridge = [i for members in curvature.entangled() for i in members]
+    errors = np.linalg.norm(feasible_set(objective).whitener(best), axis=1)
+    for point in rivals:
+        distances = np.abs(point.x - best.x) / errors
+        distances[on_ridge] = 0
+        if differing := [i for i in np.argsort(-distances)[:3] if distances[i] > 0.5]:
+            return point.nll, {
+                space.free_names[i]: float(space.natural(point.x)[i]) for i in differing
+            }
+    return None, {}
+
+
+def _failure(curvature: Curvature) -> str:
+    advice = "Try more --starts, or fix the least informed parameters with --set."
+    if curvature.is_saddle:
+        return f"the search ended on a saddle, where −lnL still curves downwards. {advice}"
+    if not curvature.further_gain < _FURTHER_GAIN:
+        gain = number(curvature.further_gain, 2)
+        return f"the search ended where −lnL still slopes, and could fall by about {gain}. {advice}"
+    return ""

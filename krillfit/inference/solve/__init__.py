@@ -1,0 +1,1 @@
+"""Local methods: the way down to the nearest minimum, and its curvature."""

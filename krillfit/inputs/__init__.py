@@ -1,0 +1,1 @@
+"""Reading and checking what users give: TOML, tables, observations and their own code."""

@@ -1,0 +1,1 @@
+"""Observations, their error families and priors. Only this package knows about residuals."""

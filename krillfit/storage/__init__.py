@@ -1,0 +1,1 @@
+"""Results on disk: the folder, unfinished work, and exports."""

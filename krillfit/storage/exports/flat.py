@@ -1,0 +1,33 @@
+"""An export as one long table, for spreadsheets."""
+
+import math
+
+import pandas as pd
+
+from krillfit.storage import csv_tables
+from krillfit.storage.exports.document import Entry, Export
+
+
+def to_csv(export: Export) -> bytes:
+    """Settings and input hashes are rows too, with their content in the column `text`."""
+    rows = []
+    for one in export.sets:
+        settings = [
+            {"name": name, "role": "setting", "text": str(value)}
+            for name, value in one.settings.items()
+        ]
+        inputs = [
+            {"name": name, "role": "input", "text": digest}
+            for name, digest in export.input_hashes.items()
+        ]
+        shared = one.model_dump(exclude={"settings", "values"})
+        rows += [
+            {"text": "", "unit": "", "value": math.nan} | row | shared
+            for row in (*map(dict, one.values), *settings, *inputs)
+        ]
+    table = pd.DataFrame(
+        rows, columns=["set", *Entry.model_fields, "text", "weight", "nll", "converged"]
+    )
+    return csv_tables.to_csv(
+        table.assign(**export.model_dump(exclude={"format", "input_hashes", "sets"}))
+    )
