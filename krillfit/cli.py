@@ -12,6 +12,7 @@ from typer import Argument, Option
 
 import krillfit
 from krillfit.core.errors import ExportWarning, InputError
+from krillfit.core.wording import LEGIBLY
 
 if TYPE_CHECKING:
     from krillfit.core.result import Result
@@ -368,11 +369,13 @@ def _init(
 
 
 def _pairs(flag: str, texts: list[str] | None) -> dict[str, str]:
-    pairs = {}
+    pairs: dict[str, str] = {}
     for text in texts or ():
         name, equals, value = text.strip("'").partition("=")  # cmd.exe leaves the quotes on
         if not (equals and name.strip()):
             raise InputError(f"{flag} {text}: write NAME=VALUE, with no space around the = sign.")
+        if pairs.get(name.strip(), value.strip()) != value.strip():
+            typer.echo(f"Warning: {flag} gives {name.strip()} twice. The last counts.", err=True)
         pairs[name.strip()] = value.strip()
     return pairs
 
@@ -408,7 +411,7 @@ def _finish(result: "Result", folder: Path, table: str = "") -> None:
 def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="replace")  # not every console has −, ν or ≥
+            stream.reconfigure(errors=LEGIBLY)
     # The libraries make a million lasting objects. Looking through those for garbage, again and
     # again and then at exit, took a tenth of a short run.
     gc.set_threshold(100_000)

@@ -10,6 +10,7 @@ import pytest
 ROOT = Path(__file__).parent.parent
 EXPECTED = ROOT / "tests" / "expected"
 MODELS = ROOT / "tests" / "models"
+FAULTS = ROOT / "tests" / "faults"
 DATA = ROOT / "calendar_data"
 
 Z95 = 1.959963984540054
@@ -48,8 +49,7 @@ def curve_model(formula, *parameters):
     """The source of a model whose log abundance is `formula`, of `p` and the time `t`."""
     return f"""
 import jax.numpy as jnp
-from krillfit import Model
-from krillfit import Parameter
+from krillfit import Model, Parameter
 
 def dynamics(p, data):
     t = jnp.arange(11.0)

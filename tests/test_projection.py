@@ -158,7 +158,8 @@ def test_the_batch_size_changes_nothing_and_the_seed_does(fit):
     fewer, reseeded = (
         krillfit.project(fit, **options | more) for more in ({"trials": 30}, {"seed": 1})
     )
-    assert_frame_equal(fewer.tables["trials"], trials[:30], check_exact=True)
+    # BLAS may add up a shorter matrix in another order.
+    assert_frame_equal(fewer.tables["trials"], trials[:30], rtol=1e-12, atol=1e-14)
     assert not set(reseeded.tables["trials"]["relative[seals]"]) & set(trials["relative[seals]"])
 
 

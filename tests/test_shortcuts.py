@@ -98,7 +98,9 @@ def test_csv_files_are_as_pandas_writes_them():
             "mixed": pd.Series([1, True, 1.0, "x", None, 0.1], dtype=object),
         }
     )
-    assert csv_tables.to_csv(table) == table.to_csv(index=False, lineterminator="\n").encode()
+    assert csv_tables.to_csv(table) == table.to_csv(index=False, lineterminator="\n").encode(
+        "utf-8-sig"
+    )
     assert list(pd.read_csv(io.BytesIO(csv_tables.to_csv(table[:0])))) == list(table)
 
 

@@ -1,6 +1,8 @@
 """Work that is shared out, or interrupted, gives what a serial run gives."""
 
+import contextlib
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -10,6 +12,7 @@ from pathlib import Path
 import distributed
 import jax
 import jax.numpy as jnp
+import psutil
 import pytest
 from helpers import LINE, counts
 from pandas.testing import assert_frame_equal
@@ -17,6 +20,7 @@ from pandas.testing import assert_frame_equal
 import krillfit
 from krillfit.core.workers import Workers
 from krillfit.storage.folder import JOURNAL
+from krillfit.storage.journal import Journal
 from krillfit.workflows import reference_sets
 
 QUICK = {"starts": 1}
@@ -75,7 +79,7 @@ def test_a_cluster_that_loses_a_worker(serial, write, monkeypatch):
     monkeypatch.setenv("JAX_ENABLE_X64", "0")
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
     with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster:
-        victim, keep, killed = cluster.workers[0].pid, reference_sets.journal.Journal.keep, []
+        victim, keep, killed = cluster.workers[0].pid, Journal.keep, []
 
         def keep_then_kill(journal, number, piece):
             keep(journal, number, piece)
@@ -83,7 +87,7 @@ def test_a_cluster_that_loses_a_worker(serial, write, monkeypatch):
                 os.kill(victim, signal.SIGKILL)
                 killed.append(number)
 
-        monkeypatch.setattr(reference_sets.journal.Journal, "keep", keep_then_kill)
+        monkeypatch.setattr(Journal, "keep", keep_then_kill)
         shared = krillfit.reference_set(scheduler=cluster.scheduler_address, out="set", **QUICK)
         assert killed
         assert cluster.workers[0].pid != victim
@@ -95,28 +99,27 @@ def test_a_cluster_that_loses_a_worker(serial, write, monkeypatch):
 
 
 def test_a_killed_run_carries_on_if_nothing_has_changed(serial, write, fitted):
-    def saved():
-        return sum(path.read_bytes().count(b"]\n") for path in Path("set", JOURNAL).glob("*"))
-
+    journal = Path("set", JOURNAL)
     command = [sys.executable, "-m", "krillfit", "reference-set", "--starts", "1", "--out", "set"]
     with subprocess.Popen(command) as run:
-        while saved() < 3:
+        while not (journal / "4.npz").exists():
             assert run.poll() is None
             time.sleep(0.01)
         run.kill()
-    (journal,) = Path("set", JOURNAL).iterdir()
-    journal.write_bytes(journal.read_bytes()[:-9])  # as if the kill had cut a write short
-    done, left = saved(), journal.read_bytes()
+    done = len(list(journal.iterdir())) - 1
+    last = journal / f"{done + 1}.npz"
+    last.write_bytes(last.read_bytes()[:-99])  # as if the kill had cut a write short
+    shutil.copytree(journal, "left")
 
     assert_identical(krillfit.reference_set(out="set", **QUICK), serial)
     assert fitted == list(range(done + 1, 13))
-    assert not journal.parent.exists()
+    assert not journal.exists()
 
     path = krillfit.init("smom", "reordered")
     fish, heading = '"h[fish]" = [0.47, 0.74]\n', "[reference_set.factors]\n"
     path.write_text(path.read_text().replace(fish, "").replace(heading, heading + fish))
     for change in ({"seed": 1}, {"set": {"krill_step": 0.4}}, {"fit": path}):
-        write(journal, left)
+        shutil.copytree("left", journal)
         fitted.clear()
         krillfit.reference_set(out="set", **QUICK | change)
         assert fitted == list(range(1, 13))
@@ -155,3 +158,49 @@ def test_a_second_run_uses_the_cache_and_survives_damage_to_it(write):
     for entry in Path("cache").glob("*/*-cache"):
         entry.write_bytes(b"damaged")
     assert not run()
+
+
+def test_workers_end_with_a_run_that_is_killed(write):
+    script = """import os, pathlib, time
+from krillfit.core.workers import Workers
+def job(*_):
+    pathlib.Path(f"{os.getpid()}.pid").touch()
+    time.sleep(600)
+list(Workers(2).each(job, None, range(2)))"""
+    with subprocess.Popen([sys.executable, "-c", script], stderr=subprocess.DEVNULL) as run:
+        while len(marks := list(Path().glob("*.pid"))) < 2:
+            assert run.poll() is None
+            time.sleep(0.05)
+        workers = [psutil.Process(int(mark.stem)) for mark in marks]
+        run.kill()
+
+    def is_running(worker):
+        with contextlib.suppress(psutil.NoSuchProcess):
+            return worker.status() != psutil.STATUS_ZOMBIE
+
+    for _ in range(600):
+        time.sleep(0.1 * any(map(is_running, workers)))
+    assert not any(map(is_running, workers))
+
+
+@pytest.mark.parametrize(("victim", "message"), [(1, "has no workers"), (0, "was lost")])
+def test_a_cluster_that_loses_its_last_worker_or_its_scheduler(write, capfd, victim, message):
+    dask, quiet = [sys.executable, "-m", "dask"], {"stderr": subprocess.DEVNULL}
+    common = ["--host", "127.0.0.1", "--no-dashboard", "--scheduler-file", "scheduler.json"]
+    common += ["--dashboard-address", "127.0.0.1:0"]
+    processes = [
+        subprocess.Popen([*dask, "scheduler", "--port", "0", *common], **quiet),
+        subprocess.Popen([*dask, "worker", "--no-nanny", "--nthreads", "1", *common], **quiet),
+    ]
+    try:
+        with distributed.Client(scheduler_file="scheduler.json", timeout=60) as client:
+            client.wait_for_workers(1, timeout=60)
+            workers = Workers(scheduler=client.scheduler.address)
+        with pytest.raises(krillfit.InputError, match=message):
+            for _ in workers.each(lambda *_: time.sleep(0.2), None, range(50)):
+                processes[victim].kill()
+        assert "Traceback" not in capfd.readouterr().err
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()

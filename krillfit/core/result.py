@@ -1,6 +1,7 @@
 """What every command returns."""
 
 import math
+import sys
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from krillfit.core.errors import InputError
+from krillfit.core.wording import LEGIBLY, spelt_out
 
 FORMAT_VERSION = 1
 
@@ -100,4 +102,6 @@ class Result:
         if "estimates" in self.tables:
             shown = self.estimates[["name", "estimate", "se", "lower", "upper"]]
             lines.append(shown.to_string(index=False, float_format="{:.4g}".format, na_rep=""))
-        return "\n".join([*lines, *(f"Warning: {warning}" for warning in self.warnings)])
+        lines += [f"Warning: {warning}" for warning in self.warnings]
+        encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+        return spelt_out("\n".join(lines)).encode(encoding, LEGIBLY).decode(encoding)

@@ -1,7 +1,17 @@
 """Numbers and lists as they appear in messages."""
 
+import codecs
 import math
+import unicodedata
 from collections.abc import Iterable
+
+# The name of a handler for what an encoding lacks, as Windows' cp1252 lacks − and ν.
+LEGIBLY = "krillfit.legibly"
+_SPELLINGS = str.maketrans(
+    dict.fromkeys("−–—", "-")
+    | {"≥": ">=", "≤": "<=", "→": "->", "×": "x", "±": "+/-", "…": "...", "√": "sqrt", "’": "'"}
+    | {"ν": "nu", "ρ": "rho", "γ": "gamma", "σ": "sigma", "α": "alpha", "λ": "lambda", "∞": "inf"}
+)
 
 
 def listing(names: Iterable[str], most: int = 8) -> str:
@@ -37,3 +47,19 @@ def number(value: float | None, digits: int = 4) -> str:
     if 1000 <= abs(float(text)) < 1e6:
         return f"{float(text):.0f}"
     return text.replace("e+0", "e").replace("e+", "e").replace("e-0", "e-")
+
+
+def spelt_out(text: str) -> str:
+    """With krillfit's own symbols in ASCII."""
+    return text.translate(_SPELLINGS)
+
+
+def _stand_in(error: UnicodeError) -> tuple[str, int]:
+    if not isinstance(error, UnicodeEncodeError):
+        raise error
+    text = unicodedata.normalize("NFKD", spelt_out(error.object[error.start : error.end]))
+    letters = "".join(letter for letter in text if not unicodedata.combining(letter))
+    return letters.encode("ascii", "backslashreplace").decode(), error.end
+
+
+codecs.register_error(LEGIBLY, _stand_in)

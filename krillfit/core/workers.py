@@ -4,8 +4,14 @@ import concurrent.futures
 import contextlib
 import functools
 import importlib.util
+import itertools
+import logging
+import multiprocessing
+import os
 import pickle
-from collections.abc import Callable, Iterable, Iterator, Sequence
+import threading
+import time
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -17,9 +23,10 @@ from krillfit.core.errors import InputError
 Context = TypeVar("Context")
 Task = TypeVar("Task")
 Done = TypeVar("Done")
+Finished = Generator[tuple[int, Any], None, None]
 
 MOST_WORKERS = 256
-_CONNECTING_SECONDS = 10
+_PATIENCE_SECONDS = 10
 _TASKS_AHEAD = 3  # for each worker; more would only hold their results in memory
 
 
@@ -40,8 +47,8 @@ class Workers:
 
     def each(
         self, job: Callable[[Context, Task], Done], context: Context, tasks: Sequence[Task]
-    ) -> Iterator[tuple[int, Done]]:
-        """The place of each task, with `job(context, task)`, as they finish."""
+    ) -> Generator[tuple[int, Done], None, None]:
+        """The place of each task, with `job(context, task)`. Closing it ends the workers."""
         if not tasks or (self.scheduler is None and (self.count == 1 or len(tasks) == 1)):
             return ((place, job(context, task)) for place, task in enumerate(tasks))
         import cloudpickle
@@ -53,13 +60,14 @@ class Workers:
 
     def in_order(
         self, job: Callable[[Context, Task], Done], context: Context, tasks: Sequence[Task]
-    ) -> Iterator[Done]:
+    ) -> Generator[Done, None, None]:
         early, due = {}, 0
-        for place, done in self.each(job, context, tasks):
-            early[place] = done
-            while due in early:
-                yield early.pop(due)
-                due += 1
+        with contextlib.closing(self.each(job, context, tasks)) as finished:
+            for place, done in finished:
+                early[place] = done
+                while due in early:
+                    yield early.pop(due)
+                    due += 1
 
 
 @functools.lru_cache(maxsize=1)  # the same objects let a worker use its compiled code again
@@ -87,18 +95,31 @@ def _as_they_finish(
     running: dict[Any, int] = {}
     sent = 0
     while running or sent < len(tasks):
-        while sent < len(tasks) and len(running) < _TASKS_AHEAD * workers():
+        room = _TASKS_AHEAD * workers() if sent < len(tasks) else 0
+        while sent < len(tasks) and len(running) < room:
             running[submit(tasks[sent])] = sent
             sent += 1
         for future in finished(list(running)):
             yield running.pop(future), future.result()
 
 
-def _on_processes(count: int, parcel: bytes, tasks: Sequence[Any]) -> Iterator[tuple[int, Any]]:
+def _end_with_parent(lifeline: Any) -> None:
+    """Nothing is ever sent, but the system closes the pipe however the parent ends."""
+
+    def wait() -> None:
+        with contextlib.suppress(EOFError, OSError):
+            lifeline.recv_bytes()
+        os._exit(1)
+
+    threading.Thread(target=wait, daemon=True).start()
+
+
+def _on_processes(count: int, parcel: bytes, tasks: Sequence[Any]) -> Finished:
     # JAX does not survive a fork. loky starts afresh, and needs no guard in the user's script.
     import loky
 
-    pool = loky.ProcessPoolExecutor(count)
+    lifeline, held = multiprocessing.Pipe(duplex=False)
+    pool = loky.ProcessPoolExecutor(count, initializer=_end_with_parent, initargs=(lifeline,))
     try:
         yield from _as_they_finish(
             functools.partial(pool.submit, _work, __version__, parcel),
@@ -112,31 +133,72 @@ def _on_processes(count: int, parcel: bytes, tasks: Sequence[Any]) -> Iterator[t
         ) from None
     finally:
         pool.shutdown(kill_workers=True)
+        held.close()
+        lifeline.close()
 
 
-def _on_cluster(address: str, parcel: bytes, tasks: Sequence[Any]) -> Iterator[tuple[int, Any]]:
+def _on_cluster(address: str, parcel: bytes, tasks: Sequence[Any]) -> Finished:
     import distributed
 
-    try:
-        client = distributed.Client(address, timeout=_CONNECTING_SECONDS, set_as_default=False)
-    except (OSError, ValueError):
-        raise InputError(f"no Dask scheduler answers at {address}.") from None
-    try:
-        with contextlib.suppress(TimeoutError):
-            client.wait_for_workers(1, timeout=_CONNECTING_SECONDS)
-        if not client.nthreads():
-            raise InputError(f"the Dask scheduler at {address} has no workers.")
-        # Dask gives a lost worker's tasks to another. Each carries its inputs, so none is lost.
-        yield from _as_they_finish(
-            functools.partial(client.submit, _work, __version__, parcel, pure=False),
-            lambda futures: [next(distributed.as_completed(futures, loop=client.loop))],
-            tasks,
-            lambda: max(sum(client.nthreads().values()), 1),
-        )
-    except (distributed.KilledWorker, concurrent.futures.CancelledError, ImportError) as error:
+    lost = InputError(
+        f"the Dask scheduler at {address} was lost. Check that it is up, then run again."
+    )
+
+    def threads() -> int:
+        """Workers may be starting or restarting, so they are waited for a while."""
+        for _ in range(10 * _PATIENCE_SECONDS):
+            if client.status != "running":
+                raise lost
+            if count := sum(client.nthreads().values()):
+                return int(count)
+            time.sleep(0.1)
         raise InputError(
-            f"the cluster at {address} could not finish a task ({type(error).__name__}). Check "
-            "that it is up, and that its workers have krillfit and enough memory. Then run again."
-        ) from None
+            f"the Dask scheduler at {address} has no workers. Start some, and run again."
+        )
+
+    def finished(futures: Iterable[Any]) -> list[Any]:
+        for polls in itertools.count(1):
+            if done := [future for future in futures if future.done()]:
+                break
+            if polls % 100 == 0:
+                threads()
+            time.sleep(0.01)
+        return done
+
+    with _quiet("distributed", "tornado"):
+        try:
+            client = distributed.Client(address, timeout=_PATIENCE_SECONDS, set_as_default=False)
+        except (OSError, ValueError):
+            raise InputError(f"no Dask scheduler answers at {address}.") from None
+        try:
+            # Dask gives a lost worker's tasks to another. Each carries its inputs, so none is lost.
+            submit = functools.partial(client.submit, _work, __version__, parcel, pure=False)
+            yield from _as_they_finish(submit, finished, tasks, threads)
+        except InputError:
+            raise
+        except (distributed.KilledWorker, ImportError) as error:
+            raise InputError(
+                f"the cluster at {address} could not finish a task ({type(error).__name__}). Check "
+                "that its workers have krillfit and enough memory. Then run again."
+            ) from None
+        except Exception as error:
+            is_link = isinstance(error, OSError | concurrent.futures.CancelledError)
+            if is_link or client.status != "running":
+                raise lost from None
+            raise
+        finally:
+            with contextlib.suppress(OSError):
+                client.close()
+
+
+@contextlib.contextmanager
+def _quiet(*names: str) -> Iterator[None]:
+    """Dask logs a traceback for each try at reconnecting, where one message will do."""
+    levels = {logger: logger.level for logger in map(logging.getLogger, names)}
+    for logger in levels:
+        logger.setLevel(logging.CRITICAL + 1)
+    try:
+        yield
     finally:
-        client.close()
+        for logger, level in levels.items():
+            logger.setLevel(level)

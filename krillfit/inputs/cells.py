@@ -7,7 +7,12 @@ from collections.abc import Iterable
 # Text from a file, or a number that a spreadsheet has already parsed.
 Cell = str | float
 
-_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "nd", "-", "–", "—", "."}
+
+class Percentage(float):
+    """A fraction that a spreadsheet shows as a percentage."""
+
+
+_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "nd", "-", "–", "—", ".", "*"}
 _SEASON = re.compile(r"(\d{4})\s*[/\-–_]\s*(\d{4}|\d{2})")
 _YEAR = re.compile(r"(\d{1,4})(?:[.,]0+)?|(\d)[,. \u00a0\u202f'’](\d{3})(?:[.,]0+)?")
 
@@ -42,8 +47,20 @@ def _readings(text: str) -> dict[str, float]:
     return readings
 
 
+def is_percentage(cell: Cell) -> bool:
+    return isinstance(cell, Percentage) or (isinstance(cell, str) and cell.endswith("%"))
+
+
+def is_season(cell: Cell) -> bool:
+    return isinstance(cell, str) and _SEASON.fullmatch(cell) is not None
+
+
 def is_number(cell: Cell) -> bool:
     return not isinstance(cell, str) or bool(_readings(cell))
+
+
+def is_ambiguous(cell: Cell) -> bool:
+    return isinstance(cell, str) and len(set(_readings(cell).values())) > 1
 
 
 def decimal_marks(cells: Iterable[Cell]) -> set[str]:
@@ -85,4 +102,7 @@ def parse_year(cell: Cell, *, labels_start: bool) -> int:
         return year
     if plain := _YEAR.fullmatch(text):
         return int(plain[1] or plain[2] + plain[3]) + labels_start
-    raise ValueError("is not a year such as 2006, or a season such as 2005/06")
+    advice = ""
+    if re.search(r"\d+[-/. ]\w+[-/. ]\d+", text):
+        advice = '. If this column holds dates, give columns = { date = "ITS HEADING" }'
+    raise ValueError(f"is not a year such as 2006, or a season such as 2005/06{advice}")

@@ -1,7 +1,9 @@
 """The keys of a fit's TOML file."""
 
+import contextlib
+import re
 import tomllib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path, PurePath
 from typing import Annotated, Any, Literal, Self
 
@@ -14,7 +16,11 @@ from krillfit.core.errors import InputError, unknown
 from krillfit.inputs.text import decode, read_bytes
 
 Value = bool | int | float | str
-Changes = dict[str, Value]
+
+_BACKSLASHES = (
+    "In double quotation marks a backslash starts an escape, so write a Windows path with forward "
+    'slashes, as in "C:/data/counts.csv", or put it in single quotation marks.'
+)
 
 
 class _Section(pydantic.BaseModel):
@@ -48,6 +54,22 @@ class TableSource(_Section):
     years: tuple[int, int] | None = None
     scale: dict[str, Annotated[float, Field(gt=0)]] = {}
     year_label: Literal["end", "start"] = "end"
+    first_month: Annotated[int, Field(ge=1, le=12)] = 10  # of a season
+    date_order: Literal["dmy", "mdy"] | None = None
+    ignore: list[str] = []
+
+    @property
+    def options(self) -> list[str]:
+        """The keys that change what is read."""
+        return list(self.model_dump(exclude_defaults=True, exclude={"file", "status", "source"}))
+
+
+# A table's name may be set to a path, or to a path with its options.
+Change = Value | TableSource
+Changes = dict[str, Change]
+StatedError = Annotated[
+    dict[Literal["sigma", "cv", "sd"], Annotated[float, Field(gt=0)]], Field(max_length=1)
+]
 
 
 class ObservationSource(TableSource):
@@ -55,6 +77,8 @@ class ObservationSource(TableSource):
     zeros: Literal["refuse", "skip"] | Annotated[float, Field(gt=0)] = "refuse"
     unmodelled: Literal["refuse", "skip"] = "refuse"
     extra_sigma: Literal["estimate"] | Annotated[float, Field(ge=0)] | None = None
+    default_error: StatedError = {}
+    least_error: StatedError = {}
 
 
 class ParameterEntry(_Section):
@@ -89,10 +113,18 @@ class ReferenceSet(_Section):
     # A factor lists values of the setting that it names, or names levels that each set several.
     factors: dict[
         str,
-        Annotated[list[Value], Field(min_length=1)]
+        Annotated[list[Change], Field(min_length=1)]
         | Annotated[dict[str, Changes], Field(min_length=1)],
     ] = Field(min_length=1)
     weights: dict[str, dict[str, Annotated[float, Field(ge=0)]]] = {}
+    # TOML is written with lists before tables, so a stored fit says how its members were numbered.
+    order: list[str] = []
+
+    def in_order(self, order: Sequence[str] = ()) -> Self:
+        names = dict.fromkeys(
+            [*(n for n in self.order or order if n in self.factors), *self.factors]
+        )
+        return self.but(factors={name: self.factors[name] for name in names}, order=list(names))
 
     def changed(self, change: Callable[[Changes], Changes]) -> dict[str, Any]:
         """The factors, with `change` applied to what each level sets."""
@@ -115,7 +147,7 @@ class FitConfig(_Section):
     title: str = ""
     starts: Annotated[int, Field(ge=1, le=limits.STARTS)] = 8
     hops: Annotated[int, Field(ge=0, le=limits.STARTS)] = 0
-    settings: Changes = {}
+    settings: dict[str, Value] = {}
     parameters: dict[str, Annotated[ParameterEntry, _shorthand("value")]] = {}
     tables: dict[str, Annotated[TableSource, _shorthand("file")]] = {}
     observations: list[Annotated[ObservationSource, _shorthand("file")]] = []
@@ -142,6 +174,8 @@ class FitConfig(_Section):
 
     def is_path(self, name: str, value: object) -> bool:
         """Whether NAME=VALUE gives a table another file, and is not an own model's setting."""
+        if isinstance(value, TableSource):
+            return True
         if name not in self.tables or not isinstance(value, str | PurePath):
             return False
         return not self.has_own_model or Path(value).suffix[1:].isalpha()
@@ -149,8 +183,13 @@ class FitConfig(_Section):
     def with_paths(self, move: Callable[[str], str]) -> Self:
         """The same fit, with `move` applied to the path of every file."""
 
+        def relocated(value: Change) -> Change:
+            if isinstance(value, TableSource):
+                return value.but(file=move(value.file))
+            return move(str(value))
+
         def moved(changes: Changes) -> Changes:
-            return {k: move(str(v)) if self.is_path(k, v) else v for k, v in changes.items()}
+            return {k: relocated(v) if self.is_path(k, v) else v for k, v in changes.items()}
 
         grid = self.reference_set
         return self.but(
@@ -167,22 +206,41 @@ class FitConfig(_Section):
 
 def read_config(path: Path) -> FitConfig:
     """Read a fit's TOML. The paths inside it are relative to its own folder."""
-    config = parse_config(decode(read_bytes(path), str(path)), str(path))
-    return config.with_paths(
-        lambda file: str(path.parent / Path(file.replace("\\", "/")).expanduser())
-    )
+
+    def located(file: str) -> str:
+        if any(character < " " for character in file):
+            raise InputError(f"{path}: the path {file!r} holds a control character. {_BACKSLASHES}")
+        return str(path.parent / Path(file.replace("\\", "/")).expanduser())
+
+    return parse_config(decode(read_bytes(path), str(path)), str(path)).with_paths(located)
 
 
 def parse_config(text: str, label: str) -> FitConfig:
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    with _explaining(label):
+        try:
+            return FitConfig.model_validate(tomllib.loads(text))
+        except tomllib.TOMLDecodeError as error:
+            where = re.search(r"line (\d+)", str(error))
+            line = text.split("\n")[int(where[1]) - 1] if where else text.rstrip().split("\n")[-1]
+            advice = (
+                'Text, and names with brackets such as "h[seals]", need straight quotation marks.'
+            )
+            raise InputError(
+                f"{label} is not valid TOML: {error}. " + (_BACKSLASHES if "\\" in line else advice)
+            ) from None
+
+
+def as_change(name: str, value: Any) -> Change:
+    """From Python, a table's file and options come as a dict."""
+    with _explaining(name):
+        return TableSource.model_validate(dict(value)) if isinstance(value, Mapping) else value
+
+
+@contextlib.contextmanager
+def _explaining(label: str) -> Iterator[None]:
     try:
-        return FitConfig.model_validate(
-            tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
-        )
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(
-            f"{label} is not valid TOML: {error}. "
-            'Text, and names with brackets such as "h[seals]", need straight quotation marks.'
-        ) from None
+        yield
     except pydantic.ValidationError as error:
         # Of the readings that were tried, the one that got deepest explains the fault best.
         problem = max(error.errors(), key=lambda found: len(found["loc"]))
@@ -196,7 +254,10 @@ def parse_config(text: str, label: str) -> FitConfig:
 
 def _is_type_name(key: int | str) -> bool:
     """Pydantic puts the names of a union's members among the keys of an error's location."""
-    types = ("bool", "int", "float", "str")
+    types = ("bool", "int", "float", "str", "[key]")
     return isinstance(key, str) and (
-        key in types or key.startswith(("list[", "dict[", "literal[", "constrained-"))
+        key in types
+        or key.startswith(
+            ("list[", "dict[", "literal[", "constrained-", "function-", "TableSource")
+        )
     )

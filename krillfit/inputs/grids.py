@@ -1,17 +1,18 @@
-"""Turn a CSV, TSV or xlsx file into rows of cells, and find the header among them."""
+"""Turn a text file, a workbook or an R file into rows of cells, and find the header among them."""
 
+import contextlib
 import csv
 import io
 import itertools
 import re
-import warnings
-import zipfile
-from collections.abc import Callable, Iterator
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 from krillfit.core import limits
 from krillfit.core.errors import InputError, unknown
+from krillfit.inputs import r_data, workbooks
 from krillfit.inputs.cells import Cell, as_text
 from krillfit.inputs.text import decode
 
@@ -19,6 +20,12 @@ Row = tuple[int, list[Cell]]  # its number as a spreadsheet shows it, and its ce
 
 _DELIMITERS = ",;\t| "
 _HEADER_SEARCH_ROWS = 100
+_NOT_TABLES = {
+    "JSON": r'\{\s*["}]|\[\s*[\[{"\d]',
+    "a web page or XML": r"<[?!A-Za-z]",
+    "a PDF": r"%PDF",
+    "a program's file of @blocks": r"(#[^\n]*\n\s*)*@[a-z_]+[^,;\n]*\n",
+}
 _END = "\uffff"  # not a character, so no text holds it
 
 
@@ -27,6 +34,13 @@ class Grid:
     header: list[str]
     rows: list[Row]
     delimiter: str  # empty for a workbook
+
+
+class NoHeader(Exception):
+    """No row has all the columns that are needed. This is the likeliest header."""
+
+    def __init__(self, header: list[str]) -> None:
+        self.header = header
 
 
 def read_grid(
@@ -39,37 +53,53 @@ def read_grid(
     """Read a table. Its header is the first row for which `lacks` names no missing column."""
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{label} is an old or protected Excel file. Save it as xlsx or CSV.")
-    is_workbook = content.startswith(b"PK\x03\x04")
-    layouts = _sheets(content, label, sheet) if is_workbook else _splits(content, label)
-    found, nearest = [], None
-    for name, rows in layouts:
+    content = r_data.unpacked(content, label)
+    sheets = _sheets(content, label, sheet)
+    found, candidates = [], []
+    for name, rows in (_splits(content, label) if sheets is None else sheets).items():
         for _, cells in itertools.islice(rows, _HEADER_SEARCH_ROWS):
             header = [as_text(cell) for cell in cells]
-            missing = lacks(header)
-            if not missing:
+            if not lacks(header):
                 found.append((name, header, rows))
                 break
-            if nearest is None or (len(missing), len(nearest[1]) < 2) < (
-                len(nearest[0]),
-                len(header) < 2,
-            ):
-                nearest = (missing, header)
+            candidates.append(header)
+        if found and sheets is None:
+            break
     if not found:
-        if nearest is None:
+        if not candidates:
             raise InputError(f"{label} is empty.")
-        columns = ", ".join(name[:40] for name in nearest[1][:20] if name)
-        raise InputError(f"{label} has no column '{nearest[0][0]}'. Its columns are: {columns}.")
-    if is_workbook and len(found) > 1:
-        sheets = ", ".join(name for name, _, _ in found)
+        # Of equals the first wins, and text files are split in the likeliest way first.
+        widest = max(len(set(header) - {""}) for header in candidates[:_HEADER_SEARCH_ROWS])
+        raise NoHeader(
+            min(candidates, key=lambda h: (len(lacks(h)), 2 * len(set(h) - {""}) <= widest))
+        )
+    if len(found) > 1:
         raise InputError(
-            f"{label} has several sheets that fit: {sheets}. "
+            f"{label} has several sheets that fit: {', '.join(name for name, _, _ in found)}. "
             'Name one with sheet = "..." for this table in the fit\'s TOML.'
         )
     name, header, rows = found[0]
     body = list(itertools.islice(rows, most_rows + 1))
     if len(body) > most_rows:
         raise InputError(f"{label} has more than the limit of {most_rows:,} rows.")
-    return Grid(header, body, "" if is_workbook else name)
+    return Grid(header, body, name if sheets is None else "")
+
+
+def _sheets(content: bytes, label: str, wanted: str | None) -> dict[str, Iterator[Row]] | None:
+    """Those of a workbook, or the data frames of an R file. A text file has none."""
+    if content.startswith(b"PK\x03\x04"):
+        sheets = workbooks.sheets(content, label)
+    elif r_data.is_r_data(content):
+        sheets = r_data.frames(content, label)
+    else:
+        return None
+    if wanted is not None and wanted not in sheets:
+        raise InputError(f"{label}: " + unknown("sheet", wanted, sheets))
+    return {
+        name: _tidy(enumerate(rows, start=1), label)
+        for name, rows in sheets.items()
+        if wanted in (None, name)
+    }
 
 
 def _tidy(rows: Iterator[tuple[int, Any]], label: str) -> Iterator[Row]:
@@ -84,7 +114,7 @@ def _tidy(rows: Iterator[tuple[int, Any]], label: str) -> Iterator[Row]:
 
 def _cell(value: Any) -> Cell:
     if isinstance(value, int | float) and not isinstance(value, bool):
-        return float(value)
+        return value if isinstance(value, float) else float(value)
     text = "" if value is None else str(value).replace("\u200b", "").strip()
     # Spreadsheets and krillfit's own tables mark text in these two ways.
     if marked := re.fullmatch(r'="(.*)"|\'([=+\-@\'].*)', text, re.DOTALL):
@@ -92,12 +122,18 @@ def _cell(value: Any) -> Cell:
     return text
 
 
-def _splits(content: bytes, label: str) -> Iterator[tuple[str, Iterator[Row]]]:
+def _splits(content: bytes, label: str) -> dict[str, Iterator[Row]]:
+    """The text as each delimiter would split it, the likeliest first."""
     text = decode(content, label)
+    for kind, opening in _NOT_TABLES.items():
+        if re.match(opening, text.lstrip()[:10_000]):
+            raise InputError(f"{label} is not a table, but {kind}. Give a CSV, xlsx or R file.")
 
     def rows(delimiter: str) -> Iterator[tuple[int, list[str]]]:
         lines = io.StringIO(text + "\n" + _END, newline=None)
-        source = (line.strip() for line in lines) if delimiter == " " else lines
+        source: Iterable[str] = lines
+        if delimiter == " ":
+            source = ("" if line.startswith("# ") else line.strip() for line in lines)
         reader = csv.reader(source, delimiter=delimiter, skipinitialspace=True)
         try:
             for number, cells in enumerate(reader, start=1):
@@ -110,41 +146,16 @@ def _splits(content: bytes, label: str) -> Iterator[tuple[str, Iterator[Row]]]:
         except csv.Error as error:
             raise InputError(f"{label} cannot be read as a table: {error}.") from None
 
-    for delimiter in _DELIMITERS:
-        if delimiter == "," or delimiter in text:
-            yield delimiter, _tidy(rows(delimiter), label)
+    def regularity(delimiter: str) -> int:
+        """How many of the first rows have the commonest number of cells, if that is several."""
+        widths: Counter[int] = Counter()
+        with contextlib.suppress(InputError):
+            first = itertools.islice(rows(delimiter), _HEADER_SEARCH_ROWS)
+            widths.update(len(cells) for _, cells in first if len(cells) > 1)
+        return max(widths.values(), default=0)
 
-
-def _sheets(content: bytes, label: str, wanted: str | None) -> Iterator[tuple[str, Iterator[Row]]]:
-    import openpyxl  # slow to import, and seldom needed
-
-    damaged = InputError(f"{label} is not an xlsx workbook that can be read. Save it as CSV.")
-    try:
-        with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            unpacked = sum(entry.file_size for entry in archive.infolist())
-    except zipfile.BadZipFile:
-        raise damaged from None
-    if unpacked > limits.WORKBOOK_BYTES:
-        raise InputError(
-            f"{label} unpacks to more than the limit of {limits.WORKBOOK_BYTES // 10**6} MB."
-        )
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about styles and extensions, which hold no data
-            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-    except Exception:  # openpyxl lets the errors of its zip and XML parsers through
-        raise damaged from None
-
-    def rows(sheet: Any) -> Iterator[tuple[int, Any]]:
-        sheet.reset_dimensions()  # some programs record too small a range
-        try:
-            yield from enumerate(sheet.iter_rows(values_only=True), start=1)
-        except Exception:
-            raise damaged from None
-
-    sheets = {sheet.title: sheet for sheet in book.worksheets}
-    if wanted is not None and wanted not in sheets:
-        raise InputError(f"{label}: " + unknown("sheet", wanted, sheets))
-    for name, sheet in sheets.items():
-        if wanted in (None, name):
-            yield name, _tidy(rows(sheet), label)
+    scores = {mark: regularity(mark) for mark in _DELIMITERS if mark == "," or mark in text}
+    # Split on spaces, any wordy cell could pass for a header.
+    if scores.get(" ", 0) < max(scores.values()):
+        scores.pop(" ", None)
+    return {mark: _tidy(rows(mark), label) for mark in sorted(scores, key=lambda m: -scores[m])}

@@ -1,24 +1,22 @@
 """What a model's `build` function may ask for: settings, tables and yearly series."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
-
-import numpy as np
 
 from krillfit.core import limits
 from krillfit.core.errors import InputError, unknown
 from krillfit.core.model import Floats
 from krillfit.core.names import Vocabulary, fold, select
-from krillfit.core.wording import counted, listing, year_spans
+from krillfit.core.wording import listing
 from krillfit.inputs.config import TableSource, Value
 from krillfit.inputs.files import Files, label
+from krillfit.inputs.headings import words
+from krillfit.inputs.series import CONTINUATIONS, read_series
 from krillfit.inputs.tables import Table
 
 Setting = TypeVar("Setting", bool, int, float, str)
-
-_CONTINUATIONS = ("refuse", "zero", "nearest", "mean")
 
 
 @dataclass(frozen=True)
@@ -27,8 +25,18 @@ class Usage:
 
     settings: dict[str, Value] = field(default_factory=dict)  # with the values in force
     chosen: set[str] = field(default_factory=set)  # those of them that the user set
-    spellings: set[str] = field(default_factory=set)  # how the user wrote those
-    tables: dict[str, list[str]] = field(default_factory=dict)  # with the notes on each
+    spellings: dict[str, str] = field(default_factory=dict)  # how the user wrote each of those
+    tables: dict[str, Callable[[], list[str]]] = field(default_factory=dict)  # with their notes
+    offered: set[str] = field(default_factory=set)  # tables that the model could have read
+
+    def notes(self) -> list[str]:
+        return [note for notes in self.tables.values() for note in notes()]
+
+
+def is_spelling(text: str, setting: str) -> bool:
+    """Single letters are told apart by case, as parameters such as T and t may be."""
+    is_long = len(setting.split("[")[0]) > 1
+    return bool(select(text, {setting: setting})) and (is_long or text[0] == setting[0])
 
 
 class Inputs:
@@ -56,11 +64,8 @@ class Inputs:
         """The value of a setting, of the same type as its default."""
         value: Any = default
         for spelling, given in self._given.items():
-            # Single letters are told apart by case, as parameters such as T and t may be.
-            if select(spelling, {name: name}) and (
-                len(name.split("[")[0]) > 1 or spelling[0] == name[0]
-            ):
-                self._usage.spellings.add(spelling)
+            if is_spelling(spelling, name):
+                self._usage.spellings[spelling] = name
                 self._usage.chosen.add(name)
                 value = _convert(name, given, default)
         if choices:
@@ -68,6 +73,12 @@ class Inputs:
             if fold(str(value)) not in by_text:
                 raise InputError(f"{name}: " + unknown("value", str(value), map(str, choices)))
             value = by_text[fold(str(value))]
+        if (
+            isinstance(value, int | float)
+            and math.isinf(most)
+            and {"year", "years"} & {*words(name)}
+        ):
+            most = max(limits.LAST_YEAR, float(default))  # before a model sizes arrays by it
         if not isinstance(value, str) and not least <= value <= most:
             raise InputError(f"{name} is {value}, but must be between {least:g} and {most:g}.")
         self._usage.settings[name] = value
@@ -76,21 +87,28 @@ class Inputs:
     def table(self, name: str, columns: Sequence[str]) -> Table:
         """The table that the TOML lists as `name`, which must have these columns."""
         table = self._files.table(self._source(name), columns)
-        self._usage.tables[name] = table.notes
+        self._usage.tables[name] = table.final_notes
         return table
 
-    def _has(self, table: str) -> bool:
+    def has(self, table: str) -> bool:
+        """Whether the TOML lists a table. Having asked, a model need not read it."""
+        self._usage.offered.add(table)
         return table in self._sources
 
-    def _is_set(self, setting: str) -> bool:
+    def is_set(self, setting: str) -> bool:
         """Whether the user chose a setting that has been asked for."""
         return setting in self._usage.chosen
 
-    def _file(self, name: str) -> tuple[bytes, str]:
+    def file(self, name: str) -> tuple[bytes, str]:
         """The content and label of a file under [tables] that has a layout of its own."""
-        path = self._source(name).file
-        self._usage.tables[name] = []
-        return self._files.read(path), label(path)
+        source = self._source(name)
+        if source.options:
+            note = (
+                f"{label(source.file)} is not read as a table, so {listing(source.options)} had "
+                f"no effect."
+            )
+        self._usage.tables[name] = lambda: [note] if source.options else []
+        return self._files.read(source.file), label(source.file)
 
     def _source(self, name: str) -> TableSource:
         if name not in self._sources:
@@ -115,74 +133,16 @@ class Inputs:
         negative, and a gap among them is no catch; in any other series a gap is an error. In a
         `sparse` table of catches, years with none are left out as a matter of course.
         """
-        table = self.table(name, ["year"])
-        vocabulary = Vocabulary(labels, aliases)
-        least = 0 if catches else -math.inf
-        is_long = any(column in table for column in ("area", "ssmu"))
-        given = (_long_series if is_long else _wide_series)(table, vocabulary, least)
-        known = sorted(year for year, row in given.items() if not np.all(np.isnan(row)))
-        if not known:
-            raise InputError(f"{table.label} has no values.")
-        if known[-1] - known[0] >= limits.YEARS:
-            raise InputError(f"{table.label} spans more than the limit of {limits.YEARS} years.")
-        span = np.arange(known[0], known[-1] + 1)
-        values = np.array([given.get(year, np.full(len(labels), np.nan)) for year in span.tolist()])
-        gaps = np.isnan(values) & np.isin(span, years)[:, np.newaxis]
-        if sparse:
-            gaps &= np.isin(span, list(given))[:, np.newaxis]
-        if gaps.any():
-            empty = listing(np.array(labels)[gaps.any(axis=0)], most=20)
-            where = f"for {empty} in {year_spans(span[gaps.any(axis=1)])}"
-            if not catches:
-                raise InputError(f"{table.label} has no value {where}.")
-            table.note(f"{counted(int(gaps.sum()), 'missing value')} {where} taken as no catch")
-        if catches:
-            values = np.nan_to_num(values)
-
-        wanted = np.array(years, int)
-        result = values[np.clip(wanted - span[0], 0, len(span) - 1)]
-        for side, beyond in (("before", wanted < span[0]), ("after", wanted > span[-1])):
-            rule = self.setting(f"{name}_{side}", "refuse", choices=_CONTINUATIONS)
-            if beyond.any() and (rule == "refuse" or np.isnan(result).any()):
-                raise InputError(
-                    f"{table.label} covers {span[0]}–{span[-1]}, but the model also needs "
-                    f"{year_spans(wanted[beyond])}. Add those years, or say how to continue it: "
-                    f"set {name}_{side} to zero, nearest (repeat its end year) or mean."
-                )
-            if rule in ("zero", "mean"):
-                result[beyond] = 0 if rule == "zero" else np.nanmean(values, axis=0)
-        return result
-
-
-def _wide_series(table: Table, vocabulary: Vocabulary, least: float) -> dict[int, Floats]:
-    years = table.years()
-    table.require_unique(years, "year")
-    columns: dict[str, str] = {}
-    for column in table.columns:
-        if (label := vocabulary.find(column)) and columns.setdefault(label, column) != column:
-            raise InputError(f"{table.label} has more than one column for {label}.")
-    values = [
-        table.numbers(columns.get(label, label), least=least, optional=label in columns)
-        for label in vocabulary.labels
-    ]
-    if least == 0 and (unread := table.unread_numbers()):
-        table.note(f"the model has no {listing(unread)}, so those catches were left out")
-    return dict(zip(years, np.column_stack(values), strict=True))
-
-
-def _long_series(table: Table, vocabulary: Vocabulary, least: float) -> dict[int, Floats]:
-    years = table.years()
-    areas = table.choices("area" if "area" in table else "ssmu", vocabulary, "area")
-    table.require_unique(list(zip(years, areas, strict=True)), "year and area")
-    column = next(
-        (name for name in ("value", "catch", "catch_t", "tonnes") if name in table), "value"
-    )
-    values = table.numbers(column, least=least, optional=column in table)
-    position = {label: i for i, label in enumerate(vocabulary.labels)}
-    series = {year: np.full(len(position), np.nan) for year in set(years)}
-    for year, area, value in zip(years, areas, values, strict=True):
-        series[year][position[area]] = value
-    return series
+        if len(years) > limits.YEARS:
+            raise InputError(f"a model must have between 1 and {limits.YEARS:,} years.")
+        rules = [
+            self.setting(f"{name}_{side}", "refuse", choices=CONTINUATIONS)
+            for side in ("before", "after")
+        ]
+        series = read_series(
+            self.table(name, ["year"]), Vocabulary(labels, aliases), catches=catches
+        )
+        return series.over(years, name, *rules, sparse=sparse)
 
 
 def _convert(name: str, given: Value, default: Value) -> Value:

@@ -1,5 +1,6 @@
 """Read observation files into one checked table, and that table into the likelihood's arrays."""
 
+import difflib
 import math
 from collections.abc import Sequence
 from pathlib import Path
@@ -39,6 +40,7 @@ _ERRORS = ("sigma", "cv", "sd")
 # Beyond these, an error was almost surely given in percent or in the wrong column.
 _LARGEST_ERROR = {"sigma": 5.0, "cv": 5.0, "sd": math.inf}
 _SMALLEST_SIGMA = 1e-9
+_OPTIONAL = ("kind", "end_year", "series", "statement", "extra_sigma", "sigma")
 _ESTIMATE = "estimate"
 
 
@@ -57,7 +59,7 @@ def read_observations(
         added = _merge_repeats(table, source, _read_rows(table, source, populations, sigma, suffix))
         _refuse_copies(rows, added)
         rows += added
-        notes += table.notes
+        notes += table.final_notes()
     frame = pd.DataFrame(rows, columns=list(COLUMNS)).astype(COLUMNS)
     for series, members in frame[frame.kind == "index"].groupby("series"):
         if len(members) == 1:
@@ -68,11 +70,12 @@ def read_observations(
 def _read_rows(
     table: Table, source: ObservationSource, populations: Populations, sigma: float, suffix: str
 ) -> list[dict[str, Any]]:
+    table.expect_numbers([*_ERRORS, "low", "high"])
     values = _usable_values(table, source)
     if source.unmodelled == "skip":
         values = values[_drop_unmodelled(table, populations)]
     kinds = _kinds(table)
-    sigmas, defaulted = _sigmas(table, values, kinds, sigma)
+    sigmas, defaulted = _sigmas(table, source, values, kinds, sigma)
     columns = {
         "group": table.texts("group"),
         "area": table.texts("area"),
@@ -89,6 +92,7 @@ def _read_rows(
         "file": [table.label] * len(table),
         "row": table.rows,
     }
+    _note_near_misses(table)
     # An error column under another heading would otherwise be passed over as a note.
     unread = table.unread_numbers() if defaulted else []
     if defaulted and (unread or any(name in table for name in _ERRORS)):
@@ -105,6 +109,20 @@ def _read_rows(
         own_scale = f"_{row['area']}_index" if row["kind"] == "index" else ""
         row["series"] = row["series"] or row["group"] + own_scale + suffix
     return rows
+
+
+def _note_near_misses(table: Table) -> None:
+    """A misspelt heading would otherwise make its column a note."""
+    absent = [name for name in _OPTIONAL if name not in table]
+    for heading, cells in table.unread().items():
+        near = difflib.get_close_matches(fold(heading), absent, 1, 0.8)
+        if not near and "kind" in absent and {fold(str(cell)) for cell in cells} & {*KINDS[1:]}:
+            near = ["kind"]
+        if near and cells:
+            table.note(
+                f"did not read '{heading}'. For it to count, give columns = "
+                f'{{ {near[0]} = "{heading}" }}'
+            )
 
 
 def _drop_unmodelled(table: Table, populations: Populations) -> list[bool]:
@@ -180,36 +198,54 @@ def _usable_values(table: Table, source: ObservationSource) -> Floats:
 
 
 def _sigmas(
-    table: Table, values: Floats, kinds: list[str], default: float
+    table: Table, source: ObservationSource, values: Floats, kinds: list[str], default: float
 ) -> tuple[Floats, list[int]]:
     """Each row's error as a log standard deviation, and the rows that state none."""
     given = {name: table.numbers(name, optional=True) for name in _ERRORS}
+    # An sd of 10% is a CV, unless the value is a percentage too.
+    is_cv = table.percentages("sd") & ~table.percentages("value")
     sigmas, defaulted = np.empty(len(table)), []
     for i, (value, kind) in enumerate(zip(values, kinds, strict=True)):
         stated = {name: errors[i] for name, errors in given.items() if not np.isnan(errors[i])}
         if len(stated) > 1:
             raise table.error(i, f"give one error, not both {' and '.join(list(stated)[:2])}.")
-        if not stated:
+        if "sd" in stated and is_cv[i] and kind != "trend":
+            stated = {"cv": stated["sd"]}
+        if not (stated or source.default_error):
             if not default or kind == "trend":
                 remedy = "" if kind == "trend" else " Or set sigma, for all rows that have none."
                 raise table.error(i, f"this {kind} needs an error: sigma, cv or sd.{remedy}")
-            sigmas[i] = default
+            stated = {"sigma": default}
             defaulted.append(table.rows[i])
-            continue
-        ((name, error),) = stated.items()
-        if error > _LARGEST_ERROR[name]:
-            raise table.error(
-                i,
-                f"{name} is {error:g}, which looks like a percentage. Write {error / 100:g}, or "
-                f"give scale = {{ {name} = 0.01 }} for this file in the fit's TOML.",
-            )
-        if name == "cv" and kind == "trend":
-            raise table.error(i, "a trend has no cv. Give its error as sd or sigma.")
-        cv = error / (value + (kind == "trend")) if name == "sd" else error
-        sigmas[i] = error if name == "sigma" else math.sqrt(math.log1p(min(cv, 1e100) ** 2))
-        if error <= 0 or sigmas[i] < _SMALLEST_SIGMA:
-            raise table.error(i, f"{name} is {error:g}, but an error must be clearly above zero.")
+        errors = [*(stated or source.default_error).items(), *source.least_error.items()]
+        sigmas[i] = max(
+            _sigma(table, i, name, error, value, kind, source) for name, error in errors
+        )
     return sigmas, defaulted
+
+
+def _sigma(
+    table: Table,
+    i: int,
+    name: str,
+    error: float,
+    value: float,
+    kind: str,
+    source: ObservationSource,
+) -> float:
+    if error > _LARGEST_ERROR[name]:
+        raise table.error(
+            i,
+            f"{name} is {error:g}, which looks like a percentage. Write {error / 100:g}, or "
+            f"give scale = {{ {name} = 0.01 }} for this file in the fit's TOML.",
+        )
+    if name == "cv" and kind == "trend":
+        raise table.error(i, "a trend has no cv. Give its error as sd or sigma.")
+    cv = error / (value + (kind == "trend")) if name == "sd" else error
+    sigma = error if name == "sigma" else math.sqrt(math.log1p(min(cv, 1e100) ** 2))
+    if error < 0 or (sigma < _SMALLEST_SIGMA and not source.least_error):
+        raise table.error(i, f"{name} is {error:g}, but an error must be clearly above zero.")
+    return sigma
 
 
 def _extra_sigmas(table: Table, source: ObservationSource) -> list[str]:

@@ -5,28 +5,27 @@ from pathlib import Path
 from typing import Any
 
 from krillfit.core.errors import InputError
-from krillfit.inputs.text import read_bytes
-from krillfit.inputs.user_code import blaming, execute
+from krillfit.inputs.files import Files
+from krillfit.inputs.user_code import Script
 
 
 @dataclass(frozen=True)
 class RuleFile:
-    """It holds its own source, so that a worker needs no copy of the file."""
-
-    path: str
-    source: bytes
+    script: Script
 
     @property
     def __name__(self) -> str:
-        return Path(self.path).stem
+        return Path(self.script.path).stem
 
     def __call__(self, seen: Any) -> Any:
-        with blaming(self.path):
-            rule = getattr(execute(self.path, self.source), "rule", None)
-            if not callable(rule):
-                raise InputError(f"{self.path} must define rule(seen), which returns the limits.")
+        """A rule is called only to be traced, so the file is run again each time."""
+        with self.script.running() as module:
+            if not callable(rule := getattr(module, "rule", None)):
+                raise InputError(
+                    f"{self.script.path} must define rule(seen), which returns the limits."
+                )
             return rule(seen)
 
 
 def read_rule(path: Path) -> RuleFile:
-    return RuleFile(str(path), read_bytes(path))
+    return RuleFile(Files().script(str(path)))

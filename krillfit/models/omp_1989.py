@@ -145,9 +145,9 @@ def study(request: Request, inputs: Inputs, _sources: Sequence[Source]) -> Study
     ceiling = inputs.setting("C_c", _MAIN[0], least=0, most=1e4)
     increase = inputs.setting("c_r", float(_MAIN[1]), least=0, most=50)
     designs = {"full": _rows(_TABLE_1), "half": _rows(_TABLE_2)}
-    is_paper = not (request.rules or inputs._is_set("C_c") or inputs._is_set("c_r"))
+    is_paper = not (request.rules or inputs.is_set("C_c") or inputs.is_set("c_r"))
     if not is_paper:
-        ceilings = [ceiling] if inputs._is_set("C_c") else list(_TABLE_2)
+        ceilings = [ceiling] if inputs.is_set("C_c") else list(_TABLE_2)
         designs = {stock: [(each, increase) for each in ceilings] for stock in designs}
 
     rules = request.chosen_rules({"cpue": cpue_rule, "fixed": fixed})

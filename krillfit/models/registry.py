@@ -1,6 +1,9 @@
 """Find a model's `build` function, shipped or a user's, and check what it returns."""
 
+import contextlib
 import importlib
+from collections.abc import Iterator
+from types import ModuleType
 
 from krillfit.core import limits
 from krillfit.core.errors import InputError, unknown
@@ -8,23 +11,28 @@ from krillfit.core.model import Model, Parameter
 from krillfit.inputs.config import FitConfig
 from krillfit.inputs.files import Files
 from krillfit.inputs.model_inputs import Inputs
-from krillfit.inputs.user_code import execute
 from krillfit.models import SHIPPED
 
 
-def build_model(config: FitConfig, files: Files, inputs: Inputs) -> Model:
+@contextlib.contextmanager
+def model_module(config: FitConfig, files: Files) -> Iterator[ModuleType]:
+    """The module that has `build`. A user's is run afresh, and its faults are named."""
     if config.has_own_model:
-        build = getattr(execute(config.model, files.read(config.model)), "build", None)
-        if not callable(build):
-            raise InputError(
-                f"{config.model} must define build(inputs), which returns a krillfit.Model."
-            )
+        with files.script(config.model).running() as module:
+            if not callable(getattr(module, "build", None)):
+                raise InputError(
+                    f"{config.model} must define build(inputs), which returns a krillfit.Model."
+                )
+            yield module
     elif config.model in SHIPPED:
-        build = importlib.import_module(SHIPPED[config.model]).build
+        yield importlib.import_module(SHIPPED[config.model])
     else:
         problem = unknown("model", config.model, SHIPPED)
         raise InputError(f"{problem} For a model of your own, give the path of its .py file.")
-    model = build(inputs)
+
+
+def build_model(module: ModuleType, inputs: Inputs) -> Model:
+    model = module.build(inputs)
     _check(model)
     return model
 

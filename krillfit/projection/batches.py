@@ -5,8 +5,8 @@ are added up in order, so no way of dividing the work can change a digit of the 
 """
 
 import itertools
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -14,6 +14,7 @@ import numpy as np
 
 from krillfit.core.errors import InputError
 from krillfit.core.model import Floats
+from krillfit.projection.rules import Rule
 from krillfit.projection.study import UNFISHED, Case, Scenario, Start
 from krillfit.projection.tally import Places, Scoring, Tally, score
 from krillfit.projection.trial import Path, World, compiled_trials
@@ -30,6 +31,14 @@ class Experiment:
     fishing_years: int
     recovery_years: int
     depletion: float
+    # A rule is traced once in each experiment, as what it computes may change between them.
+    _trials: dict[Any, Callable[..., Path]] = field(default_factory=dict, compare=False)
+
+    def trials_of(self, world: World, rule: Rule, *, is_shared: bool) -> Callable[..., Path]:
+        key = (world, id(rule), is_shared)
+        if key not in self._trials:
+            self._trials[key] = compiled_trials(world, rule, is_shared=is_shared)
+        return self._trials[key]
 
     def batches(self, size: int) -> list[tuple[int, range]]:
         """Each batch's case, and the first trial of each of its blocks."""
@@ -73,6 +82,8 @@ def _run_block(experiment: Experiment, case: Case, first: int) -> list[Tally]:
     for i, (running, _) in zip(due, itertools.pairwise(launched), strict=True):
         scenario, path = scenarios[i], block.collect(running)
         unfished = unfished or path
+        if scenario.level == 0 and not path.limits.any():
+            path = unfished  # exactly, where another rule's program could round otherwise
         count = int(min(experiment.trials, scenario.most_trials)) - first
         used = jax.tree.map(lambda rows, n=count: rows[:n], (path, unfished, before, collapsed))
         _check(used[0], scenario, case.name, first)
@@ -88,7 +99,7 @@ class _Block:
         years = experiment.fishing_years + experiment.recovery_years
         self.starts = [case.starts[case.sets[trial % len(case.sets)]] for trial in trials]
         self._is_fishing = np.arange(years) < experiment.fishing_years
-        self._is_shared = case.is_shared
+        self._experiment, self._is_shared = experiment, case.is_shared
         # Members of a reference set may differ in what is compiled in, and then take turns.
         self._worlds = {
             world: jax.device_put(
@@ -107,7 +118,7 @@ class _Block:
         controls = {name: float(value) for name, value in scenario.controls.items()}
         controls["level"] = float(scenario.level)
         return [
-            compiled_trials(world, scenario.rule, is_shared=self._is_shared)(
+            self._experiment.trials_of(world, scenario.rule, is_shared=self._is_shared)(
                 data, controls, noise, self._is_fishing
             )
             for world, (data, noise) in self._worlds.items()

@@ -3,13 +3,14 @@
 import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from inspect import isfunction
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from krillfit.core.compiling import Constants, jit
+from krillfit.core.compiling import Constants, compiled_by_content
 from krillfit.core.errors import InputError
 from krillfit.projection.rules import Monitoring, Rule
 
@@ -103,10 +104,10 @@ def _next_limits(rule: Rule, seen: Monitoring) -> jax.Array:
     return jnp.asarray(proposed, float).reshape(-1)
 
 
-@functools.lru_cache(maxsize=32)
 def compiled_trials(world: World, rule: Rule, *, is_shared: bool) -> Callable[..., Path]:
     """Many trials at once. If `is_shared` they have one parameter set, and otherwise one each."""
     trials = jax.vmap(
         functools.partial(_trial, world, rule), (None if is_shared else 0, None, 0, None)
     )
-    return jit(trials)
+    is_shipped = getattr(rule, "__module__", "").startswith("krillfit.") and isfunction(rule)
+    return compiled_by_content(trials, is_foreign=not is_shipped)

@@ -1,5 +1,6 @@
 """Result tables as CSV: exact on the way back, and inert in a spreadsheet."""
 
+import codecs
 import io
 import re
 from collections.abc import Callable, Mapping
@@ -56,7 +57,9 @@ def to_csv(table: pd.DataFrame) -> bytes:
     for first in range(0, len(table), _ROWS_AT_ONCE):
         columns = [_cells(column) for _, column in table[first : first + _ROWS_AT_ONCE].items()]
         pieces.append(("\n".join(map(",".join, zip(*columns, strict=True))) + "\n").encode())
-    return b"".join(pieces)
+    content = b"".join(pieces)
+    # Excel needs the mark to see UTF-8. R before 4.2 on Windows reads it into the first heading.
+    return content if content.isascii() else codecs.BOM_UTF8 + content
 
 
 def from_csv(content: bytes, columns: Mapping[str, str]) -> pd.DataFrame:

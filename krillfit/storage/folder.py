@@ -1,10 +1,12 @@
 """The results folder.
 
-New results are written whole into a hidden folder, and one rename then commits them. Whatever
-interrupts a write, a reader finds either all of the old results or all of the new.
+New results are written whole into a hidden folder. The old files are then set aside, one rename
+commits the new, and those are moved into place. So old and new files are never side by side, and
+whatever interrupts a write, a reader finds either all of the old results or all of the new.
 """
 
 import contextlib
+import itertools
 import json
 import os
 import shutil
@@ -27,6 +29,8 @@ _INPUTS = "inputs/"
 _LOCK = ".krillfit-lock"
 _STAGING = ".krillfit-staging"
 _COMMITTED = ".krillfit-committed"
+_REPLACED = ".krillfit-replaced"
+_PROJECTION_RESTS_ON = ("parameters.csv", "members.csv", "posterior_draws.csv")
 _AS_PUBLISHED = ("statistics",)  # these tables have the columns of a paper's, and no others
 _ALWAYS_WRITTEN = (RECORD, REPORT, "estimates.csv", "trajectories.csv", "residuals.csv")
 
@@ -46,8 +50,9 @@ def reserved(folder: Path) -> Iterator[None]:
                 raise InputError(
                     f"another krillfit is writing to {folder}. Wait for it, or give another --out."
                 ) from None
-            _finish_commit(folder)
+            _recover(folder)
             _refuse_to_overwrite(folder, _ALWAYS_WRITTEN)
+            _refuse_held(folder / name for name in folder_record(folder).get("files", ()))
         yield
     finally:
         lock.release()
@@ -93,17 +98,16 @@ def write(folder: Path, result: Result, report: str) -> None:
             shutil.rmtree(staging, ignore_errors=True)
             for name, content in (files | _results_to_keep(folder, record["kind"])).items():
                 _write_durably(staging / name, content)
-            staging.rename(folder / _COMMITTED)
+            _commit(folder, record)
         finally:
             shutil.rmtree(staging, ignore_errors=True)
-        _finish_commit(folder)
         if record["kind"] == "reference-set":
             shutil.rmtree(folder / JOURNAL, ignore_errors=True)
 
 
 def write_files(files: Mapping[Path, bytes], results: Path | None) -> None:
     """Write each file whole or not at all, and none over the `results` that they come from."""
-    record = _own_record(results) if results else {}
+    record = folder_record(results) if results else {}
     taken = (
         {(results / name).resolve() for name in (*record["files"], RECORD)}
         if results and record
@@ -114,6 +118,7 @@ def write_files(files: Mapping[Path, bytes], results: Path | None) -> None:
             raise InputError(f"{path} is a folder, or a part of the results. Give another --out.")
     drafts = {path: path.with_name(f".{path.name}.{os.getpid()}.draft") for path in files}
     with explaining(next(iter(files)).parent):
+        _refuse_held(files)
         try:
             for path, content in files.items():
                 _write_durably(drafts[path], content)
@@ -140,7 +145,7 @@ def _write_durably(path: Path, content: bytes) -> None:
 
 def _results_to_keep(folder: Path, kind: str) -> dict[str, bytes]:
     """Results of another kind are not superseded, so they move to a folder inside."""
-    old = _own_record(folder)
+    old = folder_record(folder)
     if not old or old["kind"] == kind:
         return {}
     home = f"earlier-{old['kind']}-{old['fit_id'].removeprefix('fit-')}"
@@ -148,26 +153,95 @@ def _results_to_keep(folder: Path, kind: str) -> dict[str, bytes]:
     return {f"{home}/{name}": (folder / name).read_bytes() for name in names if _is_inside(home)}
 
 
-def _finish_commit(folder: Path) -> None:
-    """Move committed files into place, the record last. It is safe to do this again."""
-    committed = folder / _COMMITTED
-    if (committed / RECORD).exists():
-        new = _read_record(committed / RECORD)["files"]
-        for name, checksum in _own_record(folder).get("files", {}).items():
-            stale = folder / name
-            # A file that no longer has its recorded content is the user's work.
-            if name not in new and stale.is_file() and _checksum(stale.read_bytes()) == checksum:
-                stale.unlink()
-        staged = [path for path in committed.rglob("*") if path.is_file()]
-        for path in sorted(staged, key=lambda path: path == committed / RECORD):
-            target = folder / path.relative_to(committed)
+def _commit(folder: Path, record: Mapping[str, Any]) -> None:
+    """Put the staged files in place of the old ones. If any will not move, undo every move."""
+    old = [folder / name for name in _superseded(folder, record)]
+    _refuse_held(old)
+    moves = _outdated_projections(folder, record)
+    moves += [(path, folder / _REPLACED / path.relative_to(folder)) for path in old]
+    moves.append((folder / _STAGING, folder / _COMMITTED))
+    first_placed = len(moves)
+    moves += [(folder / _COMMITTED / name, folder / name) for name in _names(folder / _STAGING)]
+    for count, (source, target) in enumerate(moves):
+        try:
             target.parent.mkdir(parents=True, exist_ok=True)
-            path.replace(target)
-    shutil.rmtree(committed, ignore_errors=True)
+            (source.rename if count < first_placed else source.replace)(target)
+        except OSError as error:
+            for home, moved in reversed(moves[:count]):
+                moved.rename(home)
+            _recover(folder)
+            if isinstance(error, PermissionError):
+                raise _held(source if count < first_placed else target) from None
+            raise
+    _recover(folder)
+
+
+def _names(folder: Path) -> list[Path]:
+    """Its files, with the record last."""
+    names = [path.relative_to(folder) for path in folder.rglob("*") if path.is_file()]
+    return sorted(names, key=lambda name: name == Path(RECORD))
+
+
+def _superseded(folder: Path, record: Mapping[str, Any]) -> list[str]:
+    """A file that is not written again, and no longer has its recorded content, is the user's."""
+    old = folder_record(folder)
+    names = [
+        name
+        for name, checksum in old.get("files", {}).items()
+        if (folder / name).is_file()
+        and (name in record["files"] or _checksum((folder / name).read_bytes()) == checksum)
+    ]
+    return [*names, RECORD] if old else []
+
+
+def _outdated_projections(folder: Path, record: Mapping[str, Any]) -> list[tuple[Path, Path]]:
+    """Where each projection of the old results goes, unless it is one of the new as well."""
+    old, moves = folder_record(folder), []
+    for home in sorted(path.parent for path in folder.glob(f"*/{RECORD}")):
+        inner = {} if home.name.startswith(("earlier-", ".")) else folder_record(home)
+        if not old or old["fit_id"] not in inner.get("sources", {}).values():
+            continue
+        files = _PROJECTION_RESTS_ON[: None if inner["draws"] else -1]
+        if old["fit_id"] != record["fit_id"] or any(
+            old["files"].get(name) != record["files"].get(name) for name in files
+        ):
+            stem = f"earlier-{home.name}-{inner['fit_id'].removeprefix('fit-')}"
+            names = (stem if copy == 1 else f"{stem}-{copy}" for copy in itertools.count(1))
+            name = next(name for name in names if not (folder / name).exists())
+            moves += [(home, folder / name)] if _is_inside(name) else []
+    return moves
+
+
+def _recover(folder: Path) -> None:
+    """Finish a write that was committed, or undo one that was not. It is safe to do this again."""
+    waiting = folder / (_COMMITTED if (folder / _COMMITTED).exists() else _REPLACED)
+    for name in _names(waiting):
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (waiting / name).replace(folder / name)
+    # While the commit's folder stands, what was set aside cannot be taken for the results.
+    for spent in (folder / _REPLACED, folder / _COMMITTED):
+        if spent.exists():
+            shutil.rmtree(spent)
+
+
+def _refuse_held(paths: Iterable[Path]) -> None:
+    """Windows will not rename a file that Excel has open, even to the name that it has."""
+    for path in filter(Path.is_file, paths):
+        try:
+            os.replace(path, path)  # noqa: PTH105
+        except PermissionError:
+            raise _held(path) from None
+
+
+def _held(path: Path) -> InputError:
+    return InputError(
+        f"{path} cannot be replaced: another program, such as Excel, may have it open. Close it "
+        "and run again, or give another --out. Nothing was changed."
+    )
 
 
 def _refuse_to_overwrite(folder: Path, names: Iterable[str]) -> None:
-    record = _own_record(folder)
+    record = folder_record(folder)
     ours = {*record["files"], RECORD} if record else set()
     for name in names:
         blockers = [folder / parent for parent in PurePosixPath(name).parents[:-1]]
@@ -181,7 +255,8 @@ def _refuse_to_overwrite(folder: Path, names: Iterable[str]) -> None:
             )
 
 
-def _own_record(folder: Path) -> dict[str, Any]:
+def folder_record(folder: Path) -> dict[str, Any]:
+    """Empty if the folder holds no results."""
     try:
         return _read_record(folder / RECORD)
     except _NewerFormat:
@@ -225,8 +300,8 @@ def _read_record(path: Path) -> dict[str, Any]:
 
 def read(folder: Path) -> Result:
     def newest(name: str) -> Path:
-        committed = folder / _COMMITTED / name
-        return committed if committed.exists() else folder / name
+        waiting = folder / (_COMMITTED if (folder / _COMMITTED).exists() else _REPLACED) / name
+        return waiting if waiting.exists() else folder / name
 
     def checked(name: str, checksums: Mapping[str, str]) -> bytes:
         path = newest(name)

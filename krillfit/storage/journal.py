@@ -1,76 +1,51 @@
 """Finished pieces of a long run, kept in its results folder until the run is whole."""
 
-import base64
-import contextlib
 import json
+import zipfile
 import zlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from krillfit.storage.folder import JOURNAL, explaining
 
-Packed = dict[str, Any]  # a table as JSON
+_FACTS = "facts"
+
+
+class Piece(NamedTuple):
+    facts: Mapping[str, Any]  # all of it JSON
+    tables: Mapping[str, pd.DataFrame]
 
 
 class Journal:
-    """A line for each piece. A line that was cut short or damaged is passed over."""
+    """A file for each piece. One that was cut short or damaged is passed over."""
 
-    def __init__(self, folder: Path | None, key: str) -> None:
-        """`key` stands for all that decides the pieces. Without a folder, nothing is kept."""
-        self._path = None if folder is None else folder / JOURNAL / f"{key}.jsonl"
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder / JOURNAL
 
-    def pieces(self) -> Iterator[tuple[int, Any]]:
-        if self._path is None or not self._path.exists():
-            return
-        with explaining(self._path.parent), self._path.open("rb") as file:
-            for line in file:
-                checksum, _, content = line.rstrip().partition(b" ")
-                with contextlib.suppress(ValueError):
-                    if int(checksum) == zlib.crc32(content):
-                        yield tuple(json.loads(content))
+    def find(self, number: int) -> Piece | None:
+        try:
+            with (self._folder / f"{number}.npz").open("rb") as file, np.load(file) as arrays:
+                tables = {name: pd.DataFrame(arrays[name]) for name in arrays if name != _FACTS}
+                return Piece(json.loads(arrays[_FACTS].item()), tables)
+        except (OSError, EOFError, KeyError, ValueError, zipfile.BadZipFile, zlib.error):
+            return None
 
-    def keep(self, number: int, piece: Any) -> None:
-        if self._path is not None:
-            content = json.dumps([number, piece]).encode()
-            with explaining(self._path.parent):
-                self._path.parent.mkdir(exist_ok=True)
-                with self._path.open("ab") as file:
-                    file.write(b"\n%d %b\n" % (zlib.crc32(content), content))
+    def keep(self, number: int, piece: Piece) -> None:
+        arrays: dict[str, Any] = {name: _records(table) for name, table in piece.tables.items()}
+        arrays[_FACTS] = json.dumps(piece.facts).encode()
+        with explaining(self._folder):
+            self._folder.mkdir(exist_ok=True)
+            np.savez_compressed(self._folder / f"{number}.npz", **arrays)
 
 
-def pack(table: Mapping[str, Any]) -> Packed:
-    """Each column as its type, its bytes, and for text the labels that those bytes number."""
-    packed = {}
-    for name, column in table.items():
-        values, labels = np.asarray(column), None
-        if values.dtype.kind not in "fib":
-            codes, found = pd.factorize(values.astype(object))
-            values, labels = codes.astype(np.int32), found.tolist()
-        packed[name] = [values.dtype.str, base64.b64encode(values.tobytes()).decode(), labels]
-    return packed
-
-
-def unpack(tables: Mapping[int, Packed], key: str) -> pd.DataFrame:
-    """The tables one under another, with their numbers in the column `key`."""
-    parts = [{name: _column(*each) for name, each in table.items()} for table in tables.values()]
-    lengths = [len(next(iter(part.values()))) for part in parts]
-    columns = {
-        name: _joined(
-            [p.get(name, np.full(n, np.nan)) for p, n in zip(parts, lengths, strict=True)]
-        )
-        for name in dict.fromkeys(name for part in parts for name in part)
-    }
-    return pd.DataFrame({key: np.repeat(list(tables), lengths), **columns})
-
-
-def _column(dtype: str, content: str, labels: list[str] | None) -> np.ndarray:
-    values = np.frombuffer(base64.b64decode(content), dtype)
-    return values if labels is None else np.array([*labels, None], object)[values]
-
-
-def _joined(pieces: Sequence[np.ndarray]) -> np.ndarray:
-    return np.concatenate([piece for piece in pieces if len(piece)] or pieces)
+def _records(table: pd.DataFrame) -> np.ndarray:
+    """With text of a fixed width, which NumPy stores with no pickle."""
+    columns = [np.asarray(column) for _, column in table.items()]
+    columns = [column if column.dtype.kind in "fib" else column.astype(str) for column in columns]
+    return np.rec.fromarrays(
+        columns, [(name, column.dtype) for name, column in zip(table, columns, strict=True)]
+    )

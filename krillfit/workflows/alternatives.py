@@ -24,7 +24,7 @@ _NOTABLE_SHIFT = 0.5
 @dataclass(frozen=True)
 class Prepared:
     problems: dict[str, Problem] = field(default_factory=dict)
-    refusals: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
 
 
 def _repeats(problem: Problem) -> pd.Series:
@@ -47,10 +47,11 @@ def prepare(problem: Problem) -> Prepared:
             other = problem.changed(Changes(alternative.set, alternative.free))
         except InputError as error:
             # Another change may have removed what it names, which should not stop the fit itself.
-            prepared.refusals.append(f"The alternative '{alternative.name}' was not run: {error}")
+            prepared.notes.append(f"The alternative '{alternative.name}' was not run: {error}")
         else:
             if other.config != problem.config:
                 prepared.problems[alternative.name] = other
+                prepared.notes.extend(note for note in other.notes if note not in problem.notes)
     return prepared
 
 

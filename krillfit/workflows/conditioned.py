@@ -60,7 +60,7 @@ def source_of(name: str, result: Result, choice: Choice) -> tuple[Source, list[s
 
 def _checked(problem: Problem, values: Mapping[str, float], nll: float) -> Floats:
     x = problem.space.vector(values)
-    require_unchanged(nll_alone(problem.model, problem.space, problem.arrays, x), nll)
+    require_unchanged(nll_alone(problem.traced, problem.space, problem.arrays, x), nll)
     return x
 
 

@@ -1,5 +1,6 @@
 """The checks that an assessment review asks for, each by fitting again to changed data."""
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Mapping, Sequence
@@ -268,10 +269,11 @@ def _self_test(bench: _Bench) -> tuple[Tables, list[str]]:
     parts: list[pd.DataFrame] = []
     data_sets = [draw(comparison, generator) for _ in range(count)]
     context = (problem, truth.x, bench.plan(free))
-    for table in bench.request.workers.in_order(_replicate, context, data_sets):
-        table.insert(4, "replicate", len(parts) + 1)
-        parts.append(table)
-        advance()
+    with contextlib.closing(bench.request.workers.in_order(_replicate, context, data_sets)) as done:
+        for table in done:
+            table.insert(4, "replicate", len(parts) + 1)
+            parts.append(table)
+            advance()
     replicates = pd.concat(parts, ignore_index=True)
 
     usable = replicates[replicates.converged]

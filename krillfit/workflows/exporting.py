@@ -19,6 +19,7 @@ from krillfit.inference.objective.point import Point
 from krillfit.inference.objective.reader import Reader
 from krillfit.inference.search.verdict import Verdict
 from krillfit.inference.solve.curvature import measure
+from krillfit.inputs.config import TableSource
 from krillfit.models.foosa.rewriting import rewritten
 from krillfit.storage.exports import admb, document, flat, netcdf, r_source, stored
 from krillfit.storage.exports.document import Export
@@ -163,7 +164,8 @@ def _foosa_files(out: Path, whole: Export, result: Result) -> dict[Path, bytes]:
     files, remarks = {}, []
     for one in whole.sets:
         settings = members[one.set - 1].settings if members else {}
-        name = str(settings.get("file", config.tables["file"].file))
+        source = settings.get("file", config.tables["file"])
+        name = source.file if isinstance(source, TableSource) else str(source)
         path = out if whole.origin == "best fit" else out.with_stem(f"{out.stem}-{one.set}")
         values = {entry.name: entry.value for entry in one.values}
         files[path], notes = rewritten(result.inputs[name], name, values)

@@ -2,15 +2,18 @@
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import PurePath
 
 from krillfit.core import limits
 from krillfit.core.errors import InputError, unknown
 from krillfit.core.result import Result
 from krillfit.core.wording import listing
-from krillfit.inputs.config import ReferenceSet, Value
+from krillfit.inputs.config import Change, Changes, ReferenceSet, TableSource, Value
 from krillfit.workflows.records import stored_config
+
+Targets = Callable[[str], Sequence[str]]  # from a name, all that it sets
 
 _BY_MEMBER = "member"
 # What members.csv says of a member that has not been fitted.
@@ -28,25 +31,32 @@ UNFITTED = {
 class Member:
     number: int
     levels: Mapping[str, Value]  # of each factor
-    settings: Mapping[str, Value]
+    settings: Mapping[str, Change]
     weight: float  # before flagged members are left out
 
 
-def members_of(grid: ReferenceSet) -> list[Member]:
+def label_of(value: Change) -> Value:
+    """How members.csv shows a level: a table with options goes by its file, and then those."""
+    if not isinstance(value, TableSource):
+        return value
+    options = value.model_dump(include=set(value.options))
+    return " ".join([PurePath(value.file).name, *(f"{k}={v}" for k, v in options.items())])
+
+
+def members_of(grid: ReferenceSet, targets: Targets = lambda name: [name]) -> list[Member]:
     factors = {
-        name: list(levels.items()) if isinstance(levels, dict) else [(v, {name: v}) for v in levels]
+        name: list(levels.items())
+        if isinstance(levels, dict)
+        else [(label_of(v), {name: v}) for v in levels]
         for name, levels in grid.factors.items()
     }
     count = math.prod(map(len, factors.values()))
     if count > limits.MEMBERS:
         raise InputError(f"the grid has {count:,} members, over the limit of {limits.MEMBERS:,}.")
-    owners: dict[str, str] = {}
-    for name, levels in factors.items():
+    for name in factors:
         if name in (_BY_MEMBER, "weight", "flag", "warnings", *UNFITTED):
             raise InputError(f"'{name}' is a column of members.csv, so it cannot name a factor.")
-        for setting in (setting for _, settings in levels for setting in settings):
-            if owners.setdefault(setting, name) != name:
-                raise InputError(f"the factors {owners[setting]} and {name} both set {setting}.")
+    _refuse_overlaps({name: [level for _, level in own] for name, own in factors.items()}, targets)
     labels = {name: [level for level, _ in levels] for name, levels in factors.items()}
     weights = _weights(grid.weights, labels | {_BY_MEMBER: list(range(1, count + 1))})
 
@@ -64,13 +74,20 @@ def members_of(grid: ReferenceSet) -> list[Member]:
 
 
 def stored_members(result: Result) -> list[Member]:
-    """TOML writes lists before tables, so the factors are first put back in their own order."""
     grid = stored_config(result).reference_set
-    if grid is None:
-        return []
-    return members_of(
-        grid.but(factors={name: grid.factors[name] for name in result.record["factors"]})
-    )
+    return [] if grid is None else members_of(grid.in_order(result.record["factors"]))
+
+
+def _refuse_overlaps(factors: Mapping[str, Sequence[Changes]], targets: Targets) -> None:
+    """A later name may refine an earlier one, as S[seals] does S, but not undo all of it."""
+    names = [
+        (factor, name, set(targets(name) or [name]))
+        for factor, levels in factors.items()
+        for name in dict.fromkeys(name for level in levels for name in level)
+    ]
+    for (factor, name, own), (other, _, later) in itertools.combinations(names, 2):
+        if factor != other and own <= later:
+            raise InputError(f"the factors {factor} and {other} both set {name}.")
 
 
 def _weights(

@@ -12,10 +12,11 @@ import pandas as pd
 
 from krillfit.core.errors import InputError, unknown
 from krillfit.inputs import shipped
-from krillfit.inputs.config import FitConfig, ObservationSource, Value, read_config
+from krillfit.inputs.config import FitConfig, ObservationSource, Value, as_change, read_config
 from krillfit.inputs.files import Files
 from krillfit.inputs.text import read_bytes
 from krillfit.storage import parameter_sets
+from krillfit.storage.folder import folder_record
 from krillfit.workflows.problem import Changes, Problem, assemble
 
 Location = str | os.PathLike[str]
@@ -52,14 +53,16 @@ def open_fit(
 ) -> Problem:
     path, files = locate(fit), Files()
     config = FitConfig(model=str(path)) if path.suffix == ".py" else read_config(path)
-    own = (
-        config.observations
-        if observations is None
-        else _sources(observations, files, "observations")
-    )
+    own = config.observations
+    notes: list[str] = []
+    if observations is not None:
+        own, notes = files.in_place_of(own, _sources(observations, files, "observations"))
     config = config.but(observations=[*own, *_sources(add_observations, files, "added")])
+    if config.reference_set is not None:
+        config = config.but(reference_set=config.reference_set.in_order(_stored_order(path)))
 
-    edits = Changes(changes or {}, [free] if isinstance(free, str) else free)
+    given = {name: as_change(name, value) for name, value in (changes or {}).items()}
+    edits = Changes(given, [free] if isinstance(free, str) else free)
     if params is not None:
         chosen = parameter_sets.read_set(Path(params).expanduser(), row)
         # A simulation of the fit that made an export takes its settings too.
@@ -74,11 +77,19 @@ def open_fit(
     # Every file that is named will be stored, even one that this model does not use.
     for file in problem.config.all_paths:
         files.read(file)
-    if params is None:
-        return problem
-    hashes = {shipped.digest(files.read(file)) for file in problem.config.paths}
-    notes = parameter_sets.differences(chosen, problem.settings, hashes)
+    if params is not None:
+        hashes = {shipped.digest(files.read(file)) for file in problem.config.paths}
+        if config.has_own_model:
+            hashes |= set(map(shipped.digest, files.script(config.model).helpers.values()))
+        notes += parameter_sets.differences(chosen, problem.settings, hashes)
     return dataclasses.replace(problem, notes=(*problem.notes, *notes))
+
+
+def _stored_order(path: Path) -> list[str]:
+    """Release 0.1.0 kept the order of a reference set's factors only in the folder's record."""
+    return (
+        folder_record(path.parent.parent).get("factors", []) if path.parent.name == "inputs" else []
+    )
 
 
 def _sources(given: Data | Sequence[Data], files: Files, stem: str) -> list[ObservationSource]:

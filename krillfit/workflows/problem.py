@@ -3,35 +3,38 @@
 import contextlib
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from krillfit.core.errors import InputError, unknown
 from krillfit.core.labels import Populations
-from krillfit.core.model import Model, Parameter
-from krillfit.core.names import select
+from krillfit.core.model import Floats, Model, Parameter
+from krillfit.core.names import Vocabulary, select, split
+from krillfit.core.wording import listing
 from krillfit.inference.objective.objective import Objective
 from krillfit.inference.objective.parameters import ParameterSpace
 from krillfit.inference.objective.quantities import Quantity
+from krillfit.inference.objective.tracing import TracedModel
 from krillfit.inputs import observations
-from krillfit.inputs.config import FitConfig, ParameterEntry, TableSource, Value
+from krillfit.inputs.config import Change, FitConfig, ParameterEntry, TableSource, Value
 from krillfit.inputs.files import Files
-from krillfit.inputs.model_inputs import Inputs, Usage, as_number
+from krillfit.inputs.model_inputs import Inputs, Usage, as_number, is_spelling
 from krillfit.inputs.overrides import ParameterEditor
-from krillfit.inputs.user_code import blaming
 from krillfit.likelihood.observations import Observations
-from krillfit.models.registry import build_model
+from krillfit.models.registry import build_model, model_module
 
 
 @dataclass(frozen=True)
 class Changes:
     """Changes to a fit that come from outside its TOML."""
 
-    set: Mapping[str, Value] = field(default_factory=dict)
+    set: Mapping[str, Change] = field(default_factory=dict)
     free: Sequence[str] = ()
     # Applied last; returns notes for the user.
     finish: Callable[[ParameterEditor], list[str]] = lambda _: []
@@ -44,7 +47,7 @@ class Problem:
     name: str
     config: FitConfig
     files: Files
-    model: Model
+    traced: TracedModel
     declared: Sequence[Parameter]
     space: ParameterSpace
     settings: Mapping[str, Value]
@@ -53,10 +56,13 @@ class Problem:
     tables_used: tuple[str, ...]
     notes: tuple[str, ...]
 
+    @property
+    def model(self) -> Model:
+        return self.traced.model
+
     @functools.cached_property
     def objective(self) -> Objective:
-        with blaming(self.config.model):
-            return Objective(self.model, self.space, self.arrays)
+        return Objective(self.traced, self.space, self.arrays)
 
     @functools.cached_property
     def named_quantities(self) -> list[Quantity]:
@@ -74,12 +80,22 @@ class Problem:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A worker builds the problem again from its files, a user's model among them."""
-        return assemble, (self.name, self.config, self.files, Changes())
+        at_start = (
+            self.objective(self.space.start).quantities if self.config.has_own_model else None
+        )
+        return _rebuilt, (self.name, self.config, self.files, at_start)
 
     def quantities(self, text: str) -> list[Quantity]:
         named = {quantity.name: quantity for quantity in self.named_quantities}
         found = select(text, {name: name for name in named})
         return [named[name] for name in found] or self.objective.index.find(text, list(named))
+
+    def targets(self, name: str) -> list[str]:
+        """The table, setting or parameters that a name in `set` stands for, if any."""
+        if name in self.config.tables:
+            return [name]
+        spellings = {each: p.name for p in self.declared for each in (p.name, *p.aliases)}
+        return [own for own in self.settings if is_spelling(name, own)] or select(name, spellings)
 
     def changed(self, changes: Changes) -> "Problem":
         if any(
@@ -95,6 +111,7 @@ class Problem:
 
     def _edited(self, editor: ParameterEditor, changes: Changes) -> "Problem":
         editor.protected.update(_fix(editor, changes.set))
+        twice = _set_twice({pattern: editor.find(pattern) for pattern in changes.set})
         for pattern in changes.free:
             editor.edit(pattern, ParameterEntry(free=True))
         notes = changes.finish(editor)
@@ -106,7 +123,7 @@ class Problem:
             arrays=self.arrays._replace(
                 extra=observations.extra_places(self.observed, space.parameters)
             ),
-            notes=(*self.notes, *notes),
+            notes=(*self.notes, *twice, *notes),
         )
 
 
@@ -123,27 +140,39 @@ def assemble(
     name: str, config: FitConfig, files: Files, changes: Changes, origin: str = ""
 ) -> Problem:
     """`origin` is the name of the TOML file, for messages."""
-    config, changes = _with_files(config, changes)
-    given = {k: v for k, v in config.settings.items() if k not in changes.set} | dict(changes.set)
-    usage = Usage()
-    inputs = Inputs(given, config.tables, files, usage)
-    with blaming(config.model):
-        model = build_model(config, files, inputs)
-    prefix = f"{origin}, " if origin else ""
-    with located(f"{prefix}[regions]"):
-        model = _with_regions(model, config.regions)
-    populations = Populations(model)
-    sigma = inputs.setting("sigma", 0.0, least=0, most=5)
-    replicates = inputs.setting("replicates", "separate", choices=["separate", "pooled"])
-    observed, notes = observations.read_observations(config.observations, files, populations, sigma)
-    for table in config.tables.keys() - usage.tables.keys() - set(model._optional_tables):
-        valid = [*usage.tables, *model._optional_tables]
+    config, changes, dropped = _with_files(config, files, changes)
+    given = {k: v for k, v in config.settings.items() if k not in changes.set}
+    usage, prefix = Usage(), f"{origin}, " if origin else ""
+    inputs = Inputs(given | _plain_values(changes.set), config.tables, files, usage)
+    with model_module(config, files) as module:
+        model, strays = _with_own_regions(build_model(module, inputs))
+        with located(f"{prefix}[regions]"):
+            model = _with_regions(model, config.regions)
+        populations = Populations(model)
+        sigma = inputs.setting("sigma", 0.0, least=0, most=5)
+        replicates = inputs.setting("replicates", "separate", choices=["separate", "pooled"])
+        observed, notes = observations.read_observations(
+            config.observations, files, populations, sigma
+        )
+        declared = [*model.parameters, *observations.error_parameters(observed)]
+        traced = TracedModel(model, [p.name for p in declared], is_foreign=config.has_own_model)
+        if config.has_own_model:
+            _ = traced.program  # now, before anything that it reads can change
+    for table in config.tables.keys() - usage.tables.keys() - usage.offered:
+        valid = [*usage.tables, *sorted(usage.offered)]
         raise InputError(f"{prefix}[tables]: " + unknown("table", table, valid))
+    notes = [
+        *dropped,
+        *usage.notes(),
+        *strays,
+        *notes,
+        *_set_twice({k: [v] for k, v in usage.spellings.items() if k in changes.set}),
+        *_unused(config, usage, changes, declared),
+    ]
 
-    declared = [*model.parameters, *observations.error_parameters(observed)]
     editor = ParameterEditor(declared, usage.settings)
 
-    def parameters_of(values: Mapping[str, Value]) -> dict[str, Value]:
+    def parameters_of(values: Mapping[str, Change]) -> dict[str, Change]:
         """Whatever the model did not ask for as a setting must be a parameter."""
         return {name: value for name, value in values.items() if name not in usage.spellings}
 
@@ -160,33 +189,99 @@ def assemble(
         name=name,
         config=config.but(settings=settings),
         files=files,
-        model=model,
+        traced=traced,
         declared=declared,
         space=space,
         settings=usage.settings,
         observed=observed,
         arrays=observations.as_arrays(observed, populations, pooled=replicates == "pooled"),
         tables_used=tuple(usage.tables),
-        notes=(*(note for own in usage.tables.values() for note in own), *notes),
+        notes=tuple(notes),
     )
     return unchanged._edited(editor, dataclasses.replace(changes, set=parameters_of(changes.set)))
 
 
-def _fix(editor: ParameterEditor, values: Mapping[str, Value]) -> list[str]:
+def _fix(editor: ParameterEditor, values: Mapping[str, Change]) -> list[str]:
     """Returns the names of the parameters that were fixed."""
     fixed = []
-    for pattern, value in values.items():
+    for pattern, value in _plain_values(values).items():
         fixed += editor.find(pattern)
         editor.edit(pattern, ParameterEntry(value=as_number(pattern, value)))
     return fixed
 
 
-def _with_files(config: FitConfig, changes: Changes) -> tuple[FitConfig, Changes]:
+def _rebuilt(name: str, config: FitConfig, files: Files, at_start: Floats | None) -> Problem:
+    problem = assemble(name, config, files, Changes())
+    if at_start is not None and not np.allclose(
+        problem.objective(problem.space.start).quantities, at_start, 1e-7, 0, equal_nan=True
+    ):
+        raise InputError(
+            f"{config.model} gives other numbers on a worker, so it depends on something that is "
+            "not in its files, such as a value set in memory. Make that a setting, or use one "
+            "worker."
+        )
+    return problem
+
+
+def _plain_values(changes: Mapping[str, Change]) -> dict[str, Value]:
+    return {name: value for name, value in changes.items() if not isinstance(value, TableSource)}
+
+
+def _set_twice(targets: Mapping[str, Sequence[str]]) -> list[str]:
+    return [
+        f"{earlier} has no effect, as {later} sets the same."
+        for earlier, later in itertools.combinations(targets, 2)
+        if set(targets[earlier]) <= set(targets[later])
+    ]
+
+
+def _unused(
+    config: FitConfig, usage: Usage, changes: Changes, declared: Sequence[Parameter]
+) -> Iterator[str]:
+    if idle := [name for name in config.tables if name not in usage.tables]:
+        yield f"With these settings, the model does not read the table {listing(idle)}."
+    for spelling, setting in usage.spellings.items():
+        if spelling in changes.set and any(split(p.name)[0] == setting for p in declared):
+            yield (
+                f"{setting} is both a setting and a parameter, and only the setting was changed. "
+                "Fix the parameter under [parameters] in the fit's TOML."
+            )
+
+
+def _with_files(
+    config: FitConfig, files: Files, changes: Changes
+) -> tuple[FitConfig, Changes, list[str]]:
     """Setting the name of a table to a path puts that file in its place."""
-    paths = {name: value for name, value in changes.set.items() if config.is_path(name, value)}
-    tables = {name: TableSource(file=str(Path(str(p)).expanduser())) for name, p in paths.items()}
-    others = {name: value for name, value in changes.set.items() if name not in paths}
-    return config.but(tables=config.tables | tables), dataclasses.replace(changes, set=others)
+    tables, others, notes = dict(config.tables), {}, []
+    for name, value in changes.set.items():
+        if isinstance(value, TableSource):
+            tables[name] = value
+        elif config.is_path(name, value):
+            path = str(Path(str(value)).expanduser())
+            (tables[name],), dropped = files.in_place_of([tables[name]], [TableSource(file=path)])
+            notes += dropped
+        else:
+            others[name] = value
+    return config.but(tables=tables), dataclasses.replace(changes, set=others), notes
+
+
+def _with_own_regions(model: Model) -> tuple[Model, list[str]]:
+    """The model's regions and aliases in its areas' own spelling, and notes on any stray names."""
+    names = dict.fromkeys(area for _, area in Populations(model).pairs)
+    spelt = Vocabulary(names)
+    aliases = {alias: spelt.find(area) or area for alias, area in model.area_aliases.items()}
+    areas, regions, notes = Vocabulary(names, aliases), {}, []
+    for region, members in model.regions.items():
+        listed = [members] if isinstance(members, str) else list(map(str, members))
+        regions[region] = [areas.find(member) or member for member in listed]
+        if strays := [member for member in regions[region] if member not in names]:
+            notes.append(
+                f"The model's region {region} lists {listing(strays)}, which is none of its areas, "
+                "and so is left out of the region's totals."
+            )
+        if region in names and regions[region] != [region]:
+            notes.append(f"{region} is both a region and an area of the model. It means the area.")
+    return dataclasses.replace(model, regions=regions, area_aliases=aliases), notes
 
 
 def _with_regions(model: Model, regions: Mapping[str, Sequence[str | int]]) -> Model:

@@ -1,5 +1,6 @@
 """Project models under catch rules, and gather the risks."""
 
+import contextlib
 import dataclasses
 import importlib
 import itertools
@@ -66,7 +67,7 @@ def project(
     inputs = Inputs(settings, tables, files, usage)
     study: Study = model.study(request, inputs, [source for source, _ in sources])
     depletion = inputs.setting("depletion", 0.75, least=0, most=1)
-    for spelling in settings.keys() - usage.spellings - usage.tables.keys():
+    for spelling in settings.keys() - usage.spellings.keys() - usage.tables.keys():
         raise InputError(
             unknown("setting of this projection", spelling, [*usage.settings, *usage.tables])
         )
@@ -93,7 +94,7 @@ def project(
             *risk_tables.warnings(risks, study),
             *study.warnings,
             *own_warnings,
-            *(note for notes in usage.tables.values() for note in notes),
+            *usage.notes(),
         ],
         "findings": [],
         "sources": {label: result.record["fit_id"] for label, result in results.items()},
@@ -110,16 +111,22 @@ def project(
         "inputs": _provenance(study, results, usage),
         "outcome_hash": shipped.digest(csv_tables.to_csv(risks["summary"])),
     }
-    given = {source.file: files.read(source.file) for source in tables.values()}
-    given |= {rule.path: rule.source for rule in request.rules if isinstance(rule, RuleFile)}
+    scripts = [rule.script for rule in request.rules if isinstance(rule, RuleFile)]
+    given = [{PurePath(source.file).name: files.read(source.file)} for source in tables.values()]
+    given += [{PurePath(script.path).name: script.source, **script.helpers} for script in scripts]
     return new_result("projection", facts, {**own_tables, **risks}, _inputs_kept(given, results))
 
 
-def _inputs_kept(given: Mapping[str, bytes], results: Mapping[str, Result]) -> dict[str, bytes]:
-    kept = {f"given-{i}/{PurePath(path).name}": given[path] for i, path in enumerate(given, 1)}
-    for i, result in enumerate(results.values(), start=1):
-        kept |= {f"source-{i}/{path}": content for path, content in result.inputs.items()}
-    return kept
+def _inputs_kept(
+    given: Sequence[Mapping[str, bytes]], results: Mapping[str, Result]
+) -> dict[str, bytes]:
+    sets = {"given": given, "source": [result.inputs for result in results.values()]}
+    return {
+        f"{role}-{number}/{name}": content
+        for role, folders in sets.items()
+        for number, files in enumerate(folders, start=1)
+        for name, content in files.items()
+    }
 
 
 def _model_of(subject: str | Mapping[str, Result]) -> tuple[str, ModuleType]:
@@ -161,12 +168,12 @@ def _run(experiment: Experiment, effort: Effort, progress: Progress) -> dict[str
     batches = experiment.batches(effort.batch)
     advance = progress("Batches of trials", len(batches))
     tallies = {c.name: [Tally() for _ in range(len(c.scenarios) + 1)] for c in experiment.cases}
-    done = effort.workers.in_order(run_batch, experiment, batches)
-    for (index, _), blocks in zip(batches, done, strict=True):
-        for block in blocks:
-            for tally, more in zip(tallies[experiment.cases[index].name], block, strict=True):
-                tally.add(more)
-        advance()
+    with contextlib.closing(effort.workers.in_order(run_batch, experiment, batches)) as done:
+        for (index, _), blocks in zip(batches, done, strict=True):
+            for block in blocks:
+                for tally, more in zip(tallies[experiment.cases[index].name], block, strict=True):
+                    tally.add(more)
+            advance()
     if effort.draws is not None:
         for tally in itertools.chain(*tallies.values()):
             tally.repeats = max(len(tally.every("catch")) / effort.draws, 1)

@@ -1,22 +1,25 @@
 """The record of what made a result, and the way back from that record to the problem."""
 
+import functools
 import importlib.metadata
 import json
 import math
 import platform
 from collections.abc import Mapping
-from pathlib import Path, PurePath
+from pathlib import Path, PurePath, PurePosixPath
 from typing import Any
 
 import pandas as pd
 
 from krillfit import __version__
+from krillfit.core.compiling import content_digest
 from krillfit.core.errors import InputError
 from krillfit.core.result import FORMAT_VERSION, Result
 from krillfit.inputs import shipped
 from krillfit.inputs.config import FitConfig, parse_config
 from krillfit.inputs.files import Files
 from krillfit.inputs.text import decode, read_bytes
+from krillfit.inputs.user_code import beside
 from krillfit.workflows.problem import Changes, Problem, assemble
 
 CONFIG_FILE = "fit.toml"
@@ -36,6 +39,10 @@ def bundle(problem: Problem) -> tuple[dict[str, bytes], dict[str, str]]:
             contents[names[path]] = problem.files.read(path)
         return names[path]
 
+    if problem.config.has_own_model:
+        home = PurePosixPath(store(problem.config.model)).parent
+        helpers = problem.files.script(problem.config.model).helpers
+        contents |= {str(home / name): content for name, content in helpers.items()}
     contents[CONFIG_FILE] = problem.config.with_paths(store).to_toml().encode()
     return contents, names
 
@@ -75,6 +82,7 @@ def new_result(
     return Result({"fit_id": fit_id, **record}, dict(tables), inputs)
 
 
+@functools.cache
 def _versions() -> dict[str, str]:
     libraries = {
         name: importlib.metadata.version(name) for name in ("jax", "jaxopt", "numpy", "scipy")
@@ -83,9 +91,13 @@ def _versions() -> dict[str, str]:
 
 
 def fingerprint(problem: Problem, options: Mapping[str, Any]) -> str:
-    """It changes with anything that could change a result: inputs, options or software."""
-    hashes = {name: shipped.digest(content) for name, content in bundle(problem)[0].items()}
-    return shipped.digest(json.dumps([hashes, plain(options), _versions()]).encode())[:24]
+    """It changes with anything that could change a fit: what is computed, options or software."""
+    model, config, traced = problem.model, problem.config, problem.traced
+    declared = [problem.space.parameters, model.populations, model.years, model.derived]
+    declared += [model.regions, model.margins, model.anchors, model.units]
+    words = repr([declared, config.hops, config.derived, problem.settings, options, _versions()])
+    files = [problem.files.read(path) for path in config.paths]
+    return content_digest([words, files, traced.program.digest, traced.data, problem.arrays])
 
 
 def plain(value: Any) -> Any:
@@ -125,13 +137,25 @@ def reopen(result: Result, model: Path | None) -> Problem:
                 f"these results come from a model of your own, {config.model}. krillfit runs no "
                 "code from a results folder, so name the file with --model."
             )
-        if read_bytes(model).splitlines() != files.read(config.model).splitlines():
-            raise InputError(
-                f"{model} is not the model that made these results. "
-                f"That one is kept with them, as inputs/{config.model}."
-            )
-        files.hold(str(model), files.read(config.model))
+        _hold_model(files, config.model, str(model))
         config = config.but(model=str(model))
     elif model is not None:
         raise InputError(f"these results come from the shipped model {config.model}; drop --model.")
     return assemble(result.record["name"], config, files, Changes())
+
+
+def _hold_model(files: Files, stored: str, given: str) -> None:
+    """Refuse a model or a helper that differs from its stored copy, but for its line ends."""
+    script = Files().script(given)
+    kept = files.script(stored).helpers
+    pairs = [(given, stored), *((beside(given, name), beside(stored, name)) for name in kept)]
+    for path, copy in pairs:
+        if read_bytes(Path(path)).splitlines() != files.read(copy).splitlines():
+            raise InputError(
+                f"{path} is not the model that made these results. "
+                f"That one is kept with them, as inputs/{Path(copy).as_posix()}."
+            )
+    # Release 0.1.0 stored no helpers.
+    for name, content in {**script.helpers, **kept}.items():
+        files.hold(beside(given, name), content)
+    files.hold(given, files.read(stored))

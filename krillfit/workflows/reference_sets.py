@@ -1,10 +1,10 @@
 """Fit every member of a grid of alternative assumptions."""
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, TypedDict
 
 import numpy as np
 import pandas as pd
@@ -12,33 +12,24 @@ import pandas as pd
 from krillfit.core.errors import InputError
 from krillfit.core.progress import Progress
 from krillfit.core.result import Result, yearly
-from krillfit.core.wording import listing
+from krillfit.core.wording import listing, spelt_out
 from krillfit.core.workers import Workers
 from krillfit.inference.estimate import Plan, estimate, search
 from krillfit.inference.search.starts import starting_points
-from krillfit.inputs.config import Value
-from krillfit.storage import journal
+from krillfit.storage.journal import Journal, Piece
 from krillfit.workflows import fitting, tabulate
 from krillfit.workflows.appraisal import appraise, final_state
-from krillfit.workflows.grid import UNFITTED, Member, members_of
+from krillfit.workflows.grid import UNFITTED, Member, label_of, members_of
 from krillfit.workflows.options import Options
 from krillfit.workflows.problem import Changes, Problem, located
 from krillfit.workflows.records import fingerprint, make_result
 
 
-class Outcome(TypedDict):
-    """All of it is JSON, so that a member that was resumed is the same as one that was not."""
-
-    summary: dict[str, Any]
-    tables: dict[str, journal.Packed]
-    settings: dict[str, Value]
-
-
-def fit_member(context: tuple[Problem, Options], member: Member) -> Outcome:
+def fit_member(context: tuple[Problem, Options], member: Member) -> Piece:
     """Fit and profile one member. Whatever goes wrong becomes part of its outcome."""
-    problem, options = context
+    base, options = context
     try:
-        problem = problem.changed(Changes(member.settings))
+        problem = base.changed(Changes(member.settings))
         objective, free = problem.objective, fitting.free_quantities(problem)
         quantities = [*free, *problem.named_quantities]
         starts = starting_points(objective, options.starts, options.seed)
@@ -48,7 +39,8 @@ def fit_member(context: tuple[Problem, Options], member: Member) -> Outcome:
         appraisal = appraise(problem, found)
     except Exception as error:
         reason = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
-        return Outcome(summary=UNFITTED | {"error": reason, "warnings": ""}, tables={}, settings={})
+        summary = UNFITTED | {"error": reason, "warnings": ""}
+        return Piece({"summary": summary, "settings": {}, "notes": []}, {})
 
     values = problem.space.values(found.best.x)
     runs = tabulate.trajectory_tables(
@@ -65,7 +57,7 @@ def fit_member(context: tuple[Problem, Options], member: Member) -> Outcome:
         if found.verdict.max_gradient is None
         else found.verdict.max_gradient,
         **{name: values[name] for name in problem.space.free_names},
-        "warnings": "\n".join([*found.verdict.warnings(), *appraisal.warnings()]),
+        "warnings": spelt_out("\n".join([*found.verdict.warnings(), *appraisal.warnings()])),
     }
     tables = {
         "member_estimates": tabulate.limits_table(problem, quantities, found),
@@ -78,8 +70,13 @@ def fit_member(context: tuple[Problem, Options], member: Member) -> Outcome:
         "member_trajectories": runs["trajectories"],
         "member_totals": runs["totals"],
     }
-    packed = {name: journal.pack(table) for name, table in tables.items()}
-    return Outcome(summary=summary, tables=packed, settings=dict(problem.settings))
+    facts = {
+        "summary": summary,
+        "settings": dict(problem.settings),
+        "notes": [*(note for note in problem.notes if note not in base.notes), *appraisal.idle],
+        "fingerprint": fingerprint(problem, vars(options)),
+    }
+    return Piece(facts, tables)
 
 
 def _fit_members(
@@ -89,19 +86,24 @@ def _fit_members(
     workers: Workers,
     folder: Path | None,
     progress: Progress,
-) -> list[Outcome]:
-    """Members that an interrupted run left in `folder` are used, if nothing has changed since."""
-    design = {"members": [repr(member.settings) for member in members], **vars(options)}
-    kept = journal.Journal(folder, fingerprint(problem, design))
-    outcomes: dict[int, Outcome] = dict(kept.pieces())
+) -> list[Piece]:
+    """Members that an interrupted run left in `folder` are used, if they would not differ."""
+    journal, outcomes = Journal(folder) if folder else None, {}
+    for member in members:
+        if journal and (kept := journal.find(member.number)):
+            with contextlib.suppress(InputError):
+                now = fingerprint(problem.changed(Changes(member.settings)), vars(options))
+                if kept.facts["fingerprint"] == now:
+                    outcomes[member.number] = kept
     waiting = [member for member in members if member.number not in outcomes]
     task = f"Members ({len(outcomes):,} more are done already)" if outcomes else "Members"
     advance = progress(task, len(waiting))
-    for place, outcome in workers.each(fit_member, (problem, options), waiting):
-        outcomes[waiting[place].number] = outcome
-        if not outcome["summary"]["error"]:  # a failure may have been the machine's
-            kept.keep(waiting[place].number, outcome)
-        advance()
+    with contextlib.closing(workers.each(fit_member, (problem, options), waiting)) as finished:
+        for place, outcome in finished:
+            outcomes[waiting[place].number] = outcome
+            if journal and outcome.tables:  # a failure may have been the machine's
+                journal.keep(waiting[place].number, outcome)
+            advance()
     return [outcomes[member.number] for member in members]
 
 
@@ -112,7 +114,7 @@ def reference_set(
     if problem.config.reference_set is None:
         raise InputError("this fit has no reference set. Add [reference_set.factors] to its TOML.")
     with located("[reference_set]"):
-        members = members_of(problem.config.reference_set)
+        members = members_of(problem.config.reference_set, problem.targets)
         _require_one_valid(problem, members)
     outcomes = _fit_members(problem, options, members, workers, folder, progress)
 
@@ -121,19 +123,24 @@ def reference_set(
         "members": summary,
         "observations": problem.observed.drop(columns=["extra_sigma", "file"]),
     }
-    fitted = {m.number: o["tables"] for m, o in zip(members, outcomes, strict=True) if o["tables"]}
+    fitted = {m.number: o.tables for m, o in zip(members, outcomes, strict=True) if o.tables}
     for name in next(iter(fitted.values()), ()):
-        tables[name] = journal.unpack({n: own[name] for n, own in fitted.items()}, "member")
+        tables[name] = _stacked({number: own[name] for number, own in fitted.items()})
     if summary.weight.any():
         tables["envelope"] = _envelope(tables, summary.set_index("member").weight)
     facts = {
         "title": f"{problem.config.title or problem.name}: reference set",
         "nll": None,
         "converged": summary.converged.all(),
-        "warnings": [*_warnings(summary), *_overridden(problem, members), *problem.notes],
+        "warnings": [
+            *_warnings(summary),
+            *_overridden(problem, members),
+            *problem.notes,
+            *dict.fromkeys(note for outcome in outcomes for note in outcome.facts["notes"]),
+        ],
         "findings": [],
         "member_settings": {
-            m.number: o["settings"] for m, o in zip(members, outcomes, strict=True)
+            m.number: o.facts["settings"] for m, o in zip(members, outcomes, strict=True)
         },
         "factors": list(problem.config.reference_set.factors),
         **dataclasses.asdict(options),
@@ -141,9 +148,17 @@ def reference_set(
     return make_result(problem, "reference-set", facts, tables)
 
 
+def _stacked(tables: Mapping[int, pd.DataFrame]) -> pd.DataFrame:
+    filled = {member: table for member, table in tables.items() if len(table)}
+    return (
+        pd.concat(filled or tables, names=["member"]).reset_index("member").reset_index(drop=True)
+    )
+
+
 def _overridden(problem: Problem, members: Sequence[Member]) -> list[str]:
     chosen = {*problem.config.settings, *problem.config.parameters}
-    names = dict.fromkeys(name for member in members for name in member.settings if name in chosen)
+    spellings = dict.fromkeys(name for member in members for name in member.settings)
+    names = [name for name in spellings if chosen.intersection(problem.targets(name))]
     return [f"The grid sets {listing(names)}, in place of the fit's own choice."] * bool(names)
 
 
@@ -161,9 +176,14 @@ def _require_one_valid(problem: Problem, members: Sequence[Member]) -> None:
         raise errors[0]
 
 
-def _summary(members: Sequence[Member], outcomes: Sequence[Outcome]) -> pd.DataFrame:
-    design = pd.DataFrame([{"member": m.number, **m.levels, **m.settings} for m in members])
-    fitted = pd.DataFrame([outcome["summary"] for outcome in outcomes])
+def _summary(members: Sequence[Member], outcomes: Sequence[Piece]) -> pd.DataFrame:
+    design = pd.DataFrame(
+        [
+            {"member": m.number, **m.levels, **{k: label_of(v) for k, v in m.settings.items()}}
+            for m in members
+        ]
+    )
+    fitted = pd.DataFrame([outcome.facts["summary"] for outcome in outcomes])
     flag = np.select(
         [fitted.error != "", ~fitted.converged, fitted.unsustainable != ""],
         ["failed", "unconverged", "unsustainable"],

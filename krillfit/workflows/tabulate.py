@@ -8,7 +8,7 @@ import pandas as pd
 
 from krillfit.core.intervals import Interval, cutoff
 from krillfit.core.labels import ALL_AREAS
-from krillfit.core.model import Chart, Floats
+from krillfit.core.model import Chart, Flags, Floats
 from krillfit.core.names import split
 from krillfit.inference.estimate import Estimate
 from krillfit.inference.objective.point import Point
@@ -16,6 +16,8 @@ from krillfit.inference.objective.quantities import Quantity
 from krillfit.inference.objective.reader import Reader
 from krillfit.likelihood.observations import Comparison, from_log_scale
 from krillfit.workflows.problem import Problem
+
+_STEPPED = "has no slope here, as when it changes in steps: no SE, and limits may be too narrow"
 
 
 def _read(reader: Reader, found: Estimate) -> tuple[Floats, Floats]:
@@ -27,13 +29,31 @@ def _read(reader: Reader, found: Estimate) -> tuple[Floats, Floats]:
     return values, np.where(np.isfinite(values), errors, np.nan)
 
 
+def _changes_unseen(problem: Problem, found: Estimate, reader: Reader, errors: Floats) -> Flags:
+    """Which quantities have an error of zero, yet take another value elsewhere."""
+    space, best, is_flat = problem.space, found.best, errors == 0
+    if found.curvature is None or not is_flat.any():
+        return is_flat
+    spread, generator = found.curvature.spread, np.random.default_rng(0)
+    steps = 3 * generator.normal(size=(2, spread.shape[1])) @ spread.T
+    probes = [*(best.x + steps), *(best.x - steps)]
+    probes += [space.lower + share * space.width for share in (0.2, 0.8)]
+    others = [
+        reader.values(problem.objective(np.clip(x, space.lower, space.upper))) for x in probes
+    ]
+    return is_flat & np.any(np.abs(others - reader.values(best)) > 1e-9 * np.abs(others), axis=0)
+
+
 def limits_table(problem: Problem, quantities: Sequence[Quantity], found: Estimate) -> pd.DataFrame:
     """Estimates with their errors and profile limits, of parameters or of derived quantities."""
-    values, errors = _read(Reader.of(quantities, len(found.best.quantities)), found)
+    reader = Reader.of(quantities, len(found.best.quantities))
+    values, errors = _read(reader, found)
+    is_stepped = _changes_unseen(problem, found, reader, errors)
+    errors[is_stepped] = np.nan
     exact = problem.space.values(found.best.x)
     units = {**problem.model.units, **{p.name: p.unit for p in problem.space.parameters}}
     rows = []
-    for quantity, value, error in zip(quantities, values, errors, strict=True):
+    for quantity, value, error, steps in zip(quantities, values, errors, is_stepped, strict=True):
         name, parameter = quantity.name, problem.objective.free_parameter(quantity)
         interval = found.intervals.get(name)
         lower, upper = interval[:2] if interval else (math.nan, math.nan)
@@ -50,7 +70,7 @@ def limits_table(problem: Problem, quantities: Sequence[Quantity], found: Estima
                 "lower_status": interval.lower_status if interval else "",
                 "upper_status": interval.upper_status if interval else "",
                 "on_bound": found.verdict.on_bound.get(name, ""),
-                "note": _note(name, interval, found),
+                "note": _STEPPED if steps else _note(name, interval, found),
                 "unit": units.get(
                     name, "" if quantity.denominator else units.get(split(name)[0], "")
                 ),

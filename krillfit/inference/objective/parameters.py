@@ -61,17 +61,20 @@ class ParameterSpace:
             for name, place, fixed in zip(self.names, self.places, self.fixed, strict=True)
         }
 
-    def by_family(self, x: Floats) -> dict[str, Floats]:
+    def by_stem(self, x: Floats) -> dict[str, Floats]:
+        """All `h[...]` as one vector under `h`."""
         values = np.array(list(self.values(x).values()))
-        return {family: values[places] for family, places in families(self.names).items()}
+        return {
+            name: values[at] for name, at in places_by_name(self.names).items() if "[" not in name
+        }
 
 
-def families(names: Sequence[str]) -> dict[str, Any]:
-    """The places of all `h[...]` under `h`, and the one place of a name that has no labels."""
+def places_by_name(names: Sequence[str]) -> dict[str, Any]:
+    """The place of each name, and under `h` those of all `h[...]`."""
     found: dict[str, Any] = {}
     for i, name in enumerate(names):
         found.setdefault(split(name)[0], []).append(i)
-    return found | {name: i for i, name in enumerate(names) if name in found}
+    return found | {name: i for i, name in enumerate(names)}
 
 
 def check_parameter(p: Parameter) -> None:

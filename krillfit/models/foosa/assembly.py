@@ -29,7 +29,7 @@ _LATEST_STOP = 999  # so that a calendar year is never taken for a year of the r
 
 
 def build(inputs: Inputs) -> Model:
-    file = read_parameter_file(*inputs._file("file"))
+    file = read_parameter_file(*inputs.file("file"))
     length = inputs.setting("years", 38, least=1, most=limits.YEARS)
     years = range(FIRST_YEAR, FIRST_YEAR + length)
     data: dict[str, Any] = {**_structure(file), **file.arrays, **_fishery(inputs, file, length)}

@@ -49,7 +49,7 @@ def declare(stocks: Sequence[tuple[str, str]], has_jphi: Sequence[bool]) -> list
             scale="log",
             free=free,
             tie=tie,
-            unit="× the file's value",
+            unit="times the file's value",
             source="table",
             domain=(1e-6, math.inf),
         )

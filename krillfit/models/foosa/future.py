@@ -117,7 +117,7 @@ def _end_of_past(
 def start_of(problem: Problem, x: Floats, inputs: Inputs) -> Start:
     model = problem.model
     reals, constants = split_data(model.data)
-    own, series, krill = jax.device_get(_end_of_past(constants, problem.space.by_family(x), reals))
+    own, series, krill = jax.device_get(_end_of_past(constants, problem.space.by_stem(x), reals))
     own |= {
         "sigma": inputs.setting("sigma", 0.7, least=0, most=3),
         "boundary_sigma": inputs.setting("boundary_sigma", 0.85, least=0, most=3),

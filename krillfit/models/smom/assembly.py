@@ -28,6 +28,8 @@ def build(inputs: Inputs) -> Model:
         FIRST_YEAR, inputs.setting("final_year", 2007, least=FIRST_YEAR + 1, most=last) + 1
     )
     step_year = inputs.setting("step_year", 1986, least=FIRST_YEAR + 1, most=last)
+    for table in ("fish_catch", "krill_catch", "sst", "transport", "boundaries"):
+        inputs.has(table)  # which of these are read depends on the settings
     geography = read_geography(inputs)
     areas, groups = geography.areas, geography.groups
 
@@ -61,7 +63,6 @@ def build(inputs: Inputs) -> Model:
         area_aliases=geography.aliases,
         _comment=functools.partial(commentary.comment, geography, years, data),
         _source=geography,
-        _optional_tables=("fish_catch", "krill_catch", "sst", "transport", "boundaries"),
     )
 
 

@@ -124,11 +124,11 @@ def start_of(problem: Problem, x: Floats, inputs: Inputs, years: int) -> Start:
         )
     areas, last = geography.areas, model.years[-1]
     sst = reals["sst"].mean(axis=0, keepdims=True)
-    if inputs._has("sst"):
+    if inputs.has("sst"):
         sst = read_sst(inputs, geography, range(last, last + years))
     historical = geography.table.numbers("catch_kg", least=0, optional=True)
     own, series = jax.device_get(
-        _end_of_past(constants, problem.space.by_family(x), reals, sst, historical)
+        _end_of_past(constants, problem.space.by_stem(x), reals, sst, historical)
     )
     own |= {
         "sigma_BR": inputs.setting("sigma_BR", 0.1, least=0, most=3),

@@ -108,15 +108,34 @@ def _subscripted(names: Sequence[str]) -> list[str]:
     ]
 
 
+def _label(comment: str) -> tuple[int, str]:
+    """How surely a comment names the values by it, from 0 for not at all; and that name."""
+    text = comment.strip("#*=- \t")
+    if text.endswith(":"):
+        return 3, text.removesuffix(":").strip()
+    if word := re.match(r"([A-Za-z_][\w.]*(?:\[[^]]*\])?)\s*($|:|\(|#|//|--?\s)", text):
+        return 2, word[1]
+    return (1, text) if re.match(r"[A-Za-z_]", text) else (0, "")
+
+
 def _read_par(lines: Sequence[tuple[int, str]], path: Path) -> pd.DataFrame:
+    """ADMB writes `# name:`, but people who write a .pin leave the colon out, or add remarks."""
     name, rows, facts = "", [], {}
+    waiting, is_named_with_colon = (0, ""), False
     for number, line in lines:
         data, _, comment = line.partition("#")
         if header := _HEADER.match(line.strip()):
             facts["nll"] = _numbers([header[2]], path, number)[0]
-        elif not data.strip() and comment.strip().endswith(":"):
-            name = comment.strip().removesuffix(":").strip()
-        rows += [(name, value, number) for value in _numbers(data.split(), path, number)]
+            continue
+        label = _label(comment)
+        # The nearest of the surest comments wins, and one above a line wins over one beside it.
+        if label[0] > waiting[0] or (label[0] == waiting[0] and not data.strip()):
+            waiting = label
+        if data.strip():
+            if waiting[0] > is_named_with_colon:  # a sentence inside a named array is a remark
+                name, is_named_with_colon = waiting[1], waiting[0] == 3
+            rows += [(name, value, number) for value in _numbers(data.split(), path, number)]
+            waiting = (0, "")
     if not rows:
         raise InputError(f"{path} holds no values.")
     table = pd.DataFrame(rows, columns=["name", "value", "line"])
