@@ -27,7 +27,7 @@ def least_nll(objective: Objective, start: np.ndarray, held: int) -> float:
     def at(free: np.ndarray):
         x = start.copy()
         x[others] = free
-        return objective(x)
+        return objective.local(x)
 
     return least_squares(
         lambda free: at(free).terms,
@@ -60,7 +60,7 @@ def main(fit: str = "smom-transport") -> None:
     sample = result.trajectories.query("upper > 1.001 * lower").sample(BAND_SAMPLE, random_state=0)
     every = objective.index.trajectories()
     plan = Plan(limits=[every[i] for i in sample.index])
-    exact = estimate(objective, [objective(space.vector(values))], plan).intervals
+    exact = estimate(objective, [objective.local(space.vector(values))], plan).intervals
     limits = np.array([interval[:2] for interval in exact.values()])
     misses = np.abs(sample[["lower", "upper"]].to_numpy() - limits) / np.diff(limits)
     print(

@@ -20,7 +20,9 @@ BATCH = 20_000
 
 def feasible_starts(objective: Objective, count: int) -> list[np.ndarray]:
     space, generator = objective.space, np.random.default_rng(2006)
-    is_feasible = jax.jit(jax.vmap(lambda x: jnp.all(objective.trace(x).margins >= 0)))
+    is_feasible = jax.jit(
+        jax.vmap(lambda x: jnp.all(objective.trace(x).quantities[objective.margins] >= 0))
+    )
     starts: list[np.ndarray] = []
     while len(starts) < count:
         bounds = space.natural(space.lower), space.natural(space.upper)

@@ -23,7 +23,7 @@ GRID = 20
 
 def slow_limit(objective: Objective, best: np.ndarray, i: int, bound: float) -> np.ndarray:
     """The best fit, with parameter i at its limit towards `bound`."""
-    ceiling, x = objective(best).nll + chi2.ppf(0.95, 1) / 2, best.copy()
+    ceiling, x = objective.local(best).nll + chi2.ppf(0.95, 1) / 2, best.copy()
 
     def excess(value: float) -> float:
         x[i] = value

@@ -4,43 +4,27 @@
 a function also writes a results folder there, report included. Bad input raises `InputError`.
 """
 
+# The command line reads these signatures, so each function imports the numerical code for itself.
+from __future__ import annotations
+
 import contextlib
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
-import pandas as pd
-from threadpoolctl import threadpool_limits
-
-from krillfit.core import limits
-from krillfit.core.errors import InputError
+from krillfit.core.options import check_options
 from krillfit.core.progress import Progress, no_progress
-from krillfit.core.result import Result
-from krillfit.core.workers import Workers
-from krillfit.inputs import shipped
-from krillfit.inputs.config import Value, read_config
-from krillfit.inputs.model_inputs import as_number
-from krillfit.projection.rules import Rule
-from krillfit.reports.page import render
-from krillfit.reports.terminal import progress_bars
-from krillfit.storage import folder as folders
-from krillfit.storage.exports import admb
-from krillfit.workflows import (
-    diagnostics,
-    exporting,
-    fitting,
-    opening,
-    profiling,
-    projecting,
-    projection_sources,
-    reference_sets,
-    sampling,
-    simulation,
-    tabulate,
-)
-from krillfit.workflows.opening import Data, Location
-from krillfit.workflows.options import Options, check_count, check_level, check_seed
-from krillfit.workflows.problem import Problem
-from krillfit.workflows.records import reopen
+from krillfit.core.records import level_of
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from krillfit.core.result import Result
+    from krillfit.inputs.config import Value
+    from krillfit.projection.rules import Rule
+    from krillfit.workflows.fitting import Options
+    from krillfit.workflows.opening import Data, Location
+    from krillfit.workflows.problem import Problem
 
 
 def fit(
@@ -65,6 +49,9 @@ def fit(
     `params` is a file of starts, and `row` picks one of its sets. `observations` replace the
     fit's own and `add_observations` join them; each is a path or a DataFrame, or a list of those.
     """
+    from krillfit.workflows import fitting, opening
+
+    check_options(locals())
     problem = opening.open_fit(
         fit,
         changes=set,
@@ -95,7 +82,9 @@ def simulate(
 
     The table `simulated` holds what the model would have observed, with random error if `noise`.
     """
-    check_seed(seed)
+    from krillfit.workflows import opening, simulation
+
+    check_options(locals())
     problem = opening.open_fit(
         fit,
         changes=set,
@@ -130,6 +119,10 @@ def reference_set(
     Members are shared among `workers` processes, or over the Dask cluster at `scheduler`. With
     `out`, each is saved as it finishes, and a run that was interrupted carries on from those.
     """
+    from krillfit.core.workers import Workers
+    from krillfit.workflows import opening, reference_sets
+
+    check_options(locals())
     pool, folder = Workers(workers, scheduler), None if out is None else Path(out).expanduser()
     problem = opening.open_fit(
         fit, changes=set, free=free, observations=observations, add_observations=add_observations
@@ -156,12 +149,13 @@ def profile(
     A name is a parameter, a derived value, `group[area,year]`, or a ratio `A/B` of two of those.
     A results folder is updated in place. `model` is the .py file, for a model of your own.
     """
-    check_count("points", points, 4, limits.CURVE_POINTS)
+    from krillfit.workflows import profiling
+
+    check_options(locals())
     wanted = [names] if isinstance(names, str) else names
 
     def extend(result: Result, problem: Problem, bars: Progress) -> Result:
-        chosen = result.record.get("level", 0.95) if level is None else level
-        check_level(chosen)
+        chosen = level_of(result.record) if level is None else level
         return profiling.profile(problem, result, wanted, chosen, points, bars)
 
     return _extend(results, model, extend, progress)
@@ -184,14 +178,10 @@ def sample(
 
     `prior` gives priors in place of the TOML's, as in {"h[seals]": "beta(2, 2)"}.
     """
+    from krillfit.workflows import sampling
+
     sampling.require_extra()
-    check_count("chains", chains, 2, limits.CHAINS)
-    check_count("warmup", warmup, 20, limits.DRAWS)
-    check_count("draws", draws, 10, limits.DRAWS)
-    check_seed(seed)
-    check_count("max_depth", max_depth, 1, 15)
-    if not 0.5 <= target_accept < 1:
-        raise InputError(f"target_accept is {target_accept}, but must be at least 0.5 and under 1.")
+    check_options(locals())
     effort = {
         "chains": chains,
         "warmup": warmup,
@@ -227,9 +217,11 @@ def diagnose(
     The self-test simulates from the estimates, or from `truth` where that gives a value. Its
     replicates are shared among `workers` processes, or over the Dask cluster at `scheduler`.
     """
-    for name, count in (("jitters", jitters), ("peels", peels), ("replicates", replicates)):
-        check_count(name, count, 1, limits.REPLICATES)
-    check_seed(seed)
+    from krillfit.core.workers import Workers
+    from krillfit.inputs.model_inputs import as_number
+    from krillfit.workflows import diagnostics
+
+    check_options(locals())
     values = {name: as_number(name, value) for name, value in (truth or {}).items()}
     request = diagnostics.Request(
         [checks] if isinstance(checks, str) else checks,
@@ -264,9 +256,12 @@ def export(
     The sets are the best fit, or a reference set's members; or `draws` from the posterior, or if
     `hessian` from the normal approximation. For admb, `out` is a folder or the path of the .par.
     """
-    if draws is not None:
-        check_count("draws", draws, 1, limits.EXPORTED_DRAWS)
-    check_seed(seed)
+    from krillfit.core.result import Result
+    from krillfit.storage import folder as folders
+    from krillfit.workflows import exporting
+    from krillfit.workflows.records import reopen
+
+    check_options(locals(), draws="sets")
     result = results if isinstance(results, Result) else load(results)
     request = exporting.Request(format.casefold(), draws, hessian, allow_unconverged, seed)
     files = exporting.export(
@@ -304,15 +299,11 @@ def project(
     files; or `omp-1989` or `predator-response`. `catch` is in tonnes a year, and `gamma` is a
     harvest rate. A `rule` is a shipped one's name, a function, or a .py file that defines `rule`.
     """
+    from krillfit.core.workers import Workers
+    from krillfit.workflows import projecting, projection_sources
+
+    check_options(locals(), draws="sets")
     request = projection_sources.request(catch, gamma, allocation, rule, years)
-    for name, count, least, most in (
-        ("trials", trials, 2, limits.TRIALS),
-        ("draws", draws, 1, limits.EXPORTED_DRAWS),
-        ("batch", batch, 1, limits.TRIALS),
-    ):
-        if count is not None:
-            check_count(name, count, least, most)
-    check_seed(seed)
     effort = projecting.Effort(
         trials, seed, draws, allow_unconverged, batch, Workers(workers, scheduler)
     )
@@ -324,11 +315,15 @@ def project(
 
 def read_admb(path: Location) -> pd.DataFrame:
     """Read one of ADMB's .par, .pin, .std, .cor or .psv files. An array's entries count from 1."""
+    from krillfit.storage.exports import admb
+
     return admb.read(Path(path).expanduser())
 
 
 def load(folder: Location) -> Result:
     """Open a results folder. No code in it is run."""
+    from krillfit.storage import folder as folders
+
     return folders.read(Path(folder).expanduser())
 
 
@@ -339,12 +334,21 @@ def save(result: Result, folder: Location) -> None:
 
 def list_fits() -> pd.DataFrame:
     """The name and title of each shipped fit."""
+    import pandas as pd
+
+    from krillfit.inputs import shipped
+    from krillfit.inputs.config import read_config
+
     rows = [(name, read_config(path).title) for name, path in shipped.fits().items()]
     return pd.DataFrame(rows, columns=["name", "title"])
 
 
 def list_parameters(fit: Location = "smom") -> pd.DataFrame:
     """A fit's parameters, with their values or starts, and then its settings."""
+    import pandas as pd
+
+    from krillfit.workflows import opening, tabulate
+
     problem = opening.open_fit(fit)
     settings = [
         {"name": name, "value": value, "role": "setting"}
@@ -356,30 +360,34 @@ def list_parameters(fit: Location = "smom") -> pd.DataFrame:
 
 def init(fit: str, folder: Location) -> Path:
     """Copy a shipped fit and its tables into `folder`, to edit. Returns the path of its TOML."""
+    from krillfit.workflows import opening
+
     return opening.copy_fit(fit, Path(folder).expanduser())
 
 
 def _options(
     problem: Problem, starts: int | None, seed: int, level: float, profile: bool
 ) -> Options:
+    from krillfit.workflows.fitting import Options
+
     return Options(problem.config.starts if starts is None else starts, seed, level, bool(profile))
 
 
-@contextlib.contextmanager
-def _progress(shown: bool) -> Iterator[Progress]:
-    with progress_bars() if shown else contextlib.nullcontext(no_progress) as bars:
-        yield bars
-
-
 def _run(job: Callable[[Progress], Result], out: Location | None, progress: bool = False) -> Result:
+    from threadpoolctl import threadpool_limits
+
+    from krillfit.reports import page, terminal
+    from krillfit.storage import folder as folders
+
     folder = None if out is None else Path(out).expanduser()
+    shown: Any = terminal.progress_bars() if progress else contextlib.nullcontext(no_progress)
     reservation = contextlib.nullcontext() if folder is None else folders.reserved(folder)
     # On matrices this small, BLAS threads spend far longer waiting than working.
-    with reservation, threadpool_limits(1, user_api="blas"), _progress(progress) as bars:
+    with reservation, threadpool_limits(1, user_api="blas"), shown as bars:
         result = job(bars)
         if folder is not None:
             advance = bars("Report", 1)
-            folders.write(folder, result, render(result))
+            folders.write(folder, result, page.render(result))
             advance()
     return result
 
@@ -391,6 +399,8 @@ def _extend(
     progress: bool,
 ) -> Result:
     """Run a job on earlier results. Those in a folder are replaced by what it returns."""
+    from krillfit.core.result import Result
+    from krillfit.workflows.records import reopen
 
     def run(bars: Progress) -> Result:
         result = results if isinstance(results, Result) else load(results)

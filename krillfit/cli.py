@@ -2,8 +2,10 @@
 
 import atexit
 import gc
+import inspect
 import sys
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -11,6 +13,7 @@ import typer
 from typer import Argument, Option
 
 import krillfit
+from krillfit import api
 from krillfit.core.errors import ExportWarning, InputError
 from krillfit.core.wording import LEGIBLY
 
@@ -29,39 +32,76 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 
-Fit = Annotated[str, Argument(metavar="[FIT]", help="A shipped fit, or the path of a TOML file.")]
-Folder = Annotated[Path, Argument(metavar="DIR", help="A results folder.")]
-Out = Annotated[
-    Path | None, Option(metavar="DIR", help="The results folder. [default: results/FIT]")
-]
-Set = Annotated[
-    list[str] | None,
-    Option("--set", metavar="NAME=VALUE", help="Fix a parameter or change a setting. Repeatable."),
-]
-Free = Annotated[list[str] | None, Option(metavar="NAME", help="Estimate this too. Repeatable.")]
-Params = Annotated[
-    Path | None, Option(metavar="FILE", help="A name,value table, an export or a results folder.")
-]
-Row = Annotated[int | None, Option(metavar="N", help="Which of several sets in --params, from 1.")]
-Observations = Annotated[
-    list[Path] | None, Option(metavar="FILE", help="Use in place of the fit's own. Repeatable.")
-]
-AddObservations = Annotated[
-    list[Path] | None, Option(metavar="FILE", help="Use beside the fit's own. Repeatable.")
-]
-Profile = Annotated[bool, Option(help="Find profile limits.")]
-Level = Annotated[float, Option(metavar="P", help="The confidence level of the limits.")]
-Starts = Annotated[
-    int | None, Option(metavar="N", help="How many starts. [default: the fit's own]")
-]
-Seed = Annotated[int, Option(metavar="N", help="The seed of the random numbers.")]
-WorkerCount = Annotated[int, Option("--workers", metavar="N", help="Processes on this machine.")]
-Scheduler = Annotated[
-    str | None, Option(metavar="ADDRESS", help="A Dask cluster's, in place of --workers.")
-]
-OwnModel = Annotated[
-    Path | None, Option(metavar="FILE", help="The .py file, for a model of your own.")
-]
+
+def _option(kind: Any, metavar: str | None, help: str, *flags: str) -> Any:
+    return Annotated[kind, Option(*flags, metavar=metavar, help=help)]
+
+
+def _argument(kind: Any, metavar: str, help: str) -> Any:
+    return Annotated[kind, Argument(metavar=metavar, help=help)]
+
+
+def _several(kind: type, metavar: str, help: str) -> Any:
+    return _option(list[kind] | None, metavar, f"{help} Repeatable.")  # type: ignore[valid-type]
+
+
+# How each argument of the public functions is typed. Its default is the function's own.
+_PARAMETERS = {
+    "fit": _argument(str, "[FIT]", "A shipped fit, or the path of a TOML file."),
+    "results": _argument(Path, "DIR", "A results folder."),
+    "source": _argument(
+        list[str],
+        "SOURCE...",
+        "A results folder; Foosa's folders or files; omp-1989; or predator-response.",
+    ),
+    "names": _argument(
+        list[str] | None, "[NAME]...", "As in 'h[seals]' or 'seals[all,2007]/seals[all,1970]'."
+    ),
+    "checks": _argument(
+        list[str] | None,
+        "[CHECK]...",
+        "jitter, retrospective, leave-out or self-test. [default: all]",
+    ),
+    "out": _option(Path | None, "DIR", "The results folder. [default: results/FIT]"),
+    "set": _several(str, "NAME=VALUE", "Fix a parameter or change a setting."),
+    "free": _several(str, "NAME", "Estimate this too."),
+    "params": _option(Path | None, "FILE", "A name,value table, an export or a results folder."),
+    "row": _option(int | None, "N", "Which of several sets in --params, from 1."),
+    "observations": _several(Path, "FILE", "Use in place of the fit's own."),
+    "add_observations": _several(Path, "FILE", "Use beside the fit's own."),
+    "profile": _option(bool, None, "Find profile limits."),
+    "level": _option(float | None, "P", "The confidence level of the limits."),
+    "starts": _option(int | None, "N", "How many starts. [default: the fit's own]"),
+    "seed": _option(int, "N", "The seed of the random numbers."),
+    "noise": _option(bool, None, "Add random error to simulated.csv."),
+    "workers": _option(int, "N", "Processes on this machine."),
+    "scheduler": _option(str | None, "ADDRESS", "A Dask cluster's, in place of --workers."),
+    "model": _option(Path | None, "FILE", "The .py file, for a model of your own."),
+    "points": _option(int, "N", "About how many points on each curve."),
+    "prior": _several(str, "NAME=PRIOR", "As in 'h[seals]=beta(2,2)'."),
+    "chains": _option(int, "N", "How many chains."),
+    "warmup": _option(int, "N", "Steps of tuning in each chain."),
+    "draws": _option(int | None, "N", "Use this many joint draws from the posterior."),
+    "target_accept": _option(float, "P", "Raise it against divergences."),
+    "max_depth": _option(int, "N", "A draw takes at most 2^N steps."),
+    "jitters": _option(int, "N", "Jittered starts."),
+    "peels": _option(int, "N", "Years of data to peel off."),
+    "replicates": _option(int, "N", "Data sets in the self-test."),
+    "truth": _several(str, "NAME=VALUE", "A true value for the self-test."),
+    "format": _option(str, "F", "csv, json, netcdf, r, admb or foosa."),
+    "hessian": _option(bool, None, "Draw from the normal approximation.", "--hessian"),
+    "allow_unconverged": _option(
+        bool, None, "Use even what did not converge.", "--allow-unconverged"
+    ),
+    "catch": _several(float, "TONNES", "The total catch a year."),
+    "gamma": _several(float, "RATE", "The harvest rate."),
+    "allocation": _several(str, "NAME", "historical, demand, stock or stock-less-demand."),
+    "rule": _several(str, "NAME", "fixed, feedback or a .py file."),
+    "years": _option(int | None, "N", "Years of fishing."),
+    "trials": _option(int | None, "N", "[default: the model's own]"),
+    "batch": _option(int, "N", "Trials in one task. Changes no result."),
+}
+Body = Callable[[Callable[[], Any], dict[str, Any]], None]
 
 
 def _print_version(wanted: bool) -> None:
@@ -79,269 +119,109 @@ def _global_options(
     pass
 
 
-@app.command("fit")
-def _fit(
-    fit: Fit = "smom",
-    out: Out = None,
-    changes: Set = None,
-    free: Free = None,
-    params: Params = None,
-    row: Row = None,
-    observations: Observations = None,
-    add_observations: AddObservations = None,
-    profile: Profile = True,
-    level: Level = 0.95,
-    starts: Starts = None,
-    seed: Seed = 0,
-) -> None:
+def _command(function: Callable[..., Any], **own: Any) -> Callable[[Body], None]:
+    """Make a command of a public function. The body gets a call of that, and its arguments."""
+    declared, forms = inspect.signature(function).parameters, _PARAMETERS | own
+    parameters = [
+        each.replace(annotation=forms[name], default=None if each.default == () else each.default)
+        for name, each in declared.items()
+        if name != "progress"
+    ]
+
+    def register(body: Body) -> None:
+        def command(**typed: Any) -> None:
+            given = _for_python(typed) | ({"progress": True} if "progress" in declared else {})
+            body(lambda: function(**given), given)
+
+        command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        command.__annotations__ = {each.name: each.annotation for each in parameters}
+        app.command(function.__name__.replace("_", "-"), help=body.__doc__)(command)
+
+    return register
+
+
+def _for_python(typed: dict[str, Any]) -> dict[str, Any]:
+    given = {name: value for name, value in typed.items() if value not in (None, [], ())}
+    for name in given.keys() & {"set", "prior", "truth"}:
+        given[name] = _pairs(f"--{name}", given[name])
+    if "free" in given:
+        given["free"] = [name.strip("'") for name in given["free"]]
+    if "fit" in given and "out" not in given:
+        from krillfit.workflows.opening import fit_name
+
+        given["out"] = Path("results") / fit_name(given["fit"])
+    return given
+
+
+@_command(api.fit)
+def _fit(run: Callable[[], Any], given: dict[str, Any]) -> None:
     """Fit a model, find profile limits, and write a report."""
-    shared = _shared(fit, out, changes, free, observations, add_observations)
-    shared |= {"profile": profile, "level": level, "starts": starts, "seed": seed, "progress": True}
-    _finish(krillfit.fit(fit, params=params, row=row, **shared), shared["out"])
+    _finish(run(), given["out"])
 
 
-@app.command("simulate")
-def _simulate(
-    fit: Fit = "smom",
-    out: Out = None,
-    changes: Set = None,
-    free: Free = None,
-    params: Params = None,
-    row: Row = None,
-    observations: Observations = None,
-    add_observations: AddObservations = None,
-    noise: Annotated[bool, Option(help="Add random error to simulated.csv.")] = False,
-    seed: Seed = 0,
-) -> None:
+@_command(api.simulate)
+def _simulate(run: Callable[[], Any], given: dict[str, Any]) -> None:
     """Run a model at given values, without fitting."""
-    shared = _shared(fit, out, changes, free, observations, add_observations)
-    result = krillfit.simulate(fit, params=params, row=row, noise=noise, seed=seed, **shared)
-    _finish(result, shared["out"])
+    _finish(run(), given["out"])
 
 
-@app.command("profile")
-def _profile(
-    folder: Folder,
-    names: Annotated[
-        list[str] | None,
-        Argument(
-            metavar="[NAME]...", help="As in 'h[seals]' or 'seals[all,2007]/seals[all,1970]'."
-        ),
-    ] = None,
-    level: Annotated[float | None, Option(metavar="P", help="[default: the fit's level]")] = None,
-    points: Annotated[int, Option(metavar="N", help="About how many points on each curve.")] = 40,
-    model: OwnModel = None,
-) -> None:
+@_command(api.profile, level=_option(float | None, "P", "[default: the fit's level]"))
+def _profile(run: Callable[[], Any], given: dict[str, Any]) -> None:
     """Add whole profile curves, of parameters or derived quantities, to a fit."""
-    result = krillfit.profile(
-        folder, names or (), level=level, points=points, model=model, progress=True
-    )
-    _finish(result, folder, "profile_limits")
+    _finish(run(), given["results"], "profile_limits")
 
 
-@app.command("reference-set")
-def _reference_set(
-    fit: Fit = "smom",
-    out: Out = None,
-    changes: Set = None,
-    free: Free = None,
-    observations: Observations = None,
-    add_observations: AddObservations = None,
-    profile: Profile = True,
-    level: Level = 0.95,
-    starts: Starts = None,
-    seed: Seed = 0,
-    workers: WorkerCount = 1,
-    scheduler: Scheduler = None,
-) -> None:
+@_command(api.reference_set)
+def _reference_set(run: Callable[[], Any], given: dict[str, Any]) -> None:
     """Fit every member of a set of alternative assumptions."""
-    shared = _shared(fit, out, changes, free, observations, add_observations)
-    shared |= {"profile": profile, "level": level, "starts": starts, "seed": seed, "progress": True}
     try:
-        result = krillfit.reference_set(fit, workers=workers, scheduler=scheduler, **shared)
+        result = run()
     except KeyboardInterrupt:
         typer.echo("Stopped. Finished members are saved: the same command carries on.", err=True)
         raise
-    _finish(result, shared["out"])
+    _finish(result, given["out"])
 
 
-@app.command("sample")
-def _sample(
-    folder: Folder,
-    prior: Annotated[
-        list[str] | None,
-        Option(metavar="NAME=PRIOR", help="As in 'h[seals]=beta(2,2)'. Repeatable."),
-    ] = None,
-    chains: Annotated[int, Option(metavar="N")] = 4,
-    warmup: Annotated[int, Option(metavar="N", help="Steps of tuning in each chain.")] = 300,
-    draws: Annotated[int, Option(metavar="N", help="Draws kept from each chain.")] = 800,
-    target_accept: Annotated[
-        float, Option(metavar="P", help="Raise it against divergences.")
-    ] = 0.9,
-    max_depth: Annotated[int, Option(metavar="N", help="A draw takes at most 2^N steps.")] = 10,
-    seed: Seed = 0,
-    model: OwnModel = None,
-) -> None:
+@_command(api.sample, draws=_option(int, "N", "Draws kept from each chain."))
+def _sample(run: Callable[[], Any], given: dict[str, Any]) -> None:
     """Sample the posterior of a fit, and compare it with the prior and the profile."""
     from krillfit.reports import terminal
 
-    result = krillfit.sample(
-        folder,
-        prior=_pairs("--prior", prior),
-        chains=chains,
-        warmup=warmup,
-        draws=draws,
-        target_accept=target_accept,
-        max_depth=max_depth,
-        seed=seed,
-        model=model,
-        progress=True,
-    )
-    terminal.show_posterior(result, folder)
+    terminal.show_posterior(result := run(), given["results"])
     if not result.record["posterior"]["converged"]:
         raise typer.Exit(NOT_CONVERGED)
 
 
-@app.command("diagnose")
-def _diagnose(
-    folder: Folder,
-    checks: Annotated[
-        list[str] | None,
-        Argument(
-            metavar="[CHECK]...",
-            help="jitter, retrospective, leave-out or self-test. [default: all]",
-        ),
-    ] = None,
-    jitters: Annotated[int, Option(metavar="N", help="Jittered starts.")] = 20,
-    peels: Annotated[int, Option(metavar="N", help="Years of data to peel off.")] = 5,
-    replicates: Annotated[int, Option(metavar="N", help="Data sets in the self-test.")] = 50,
-    truth: Annotated[
-        list[str] | None,
-        Option(metavar="NAME=VALUE", help="A true value for the self-test. Repeatable."),
-    ] = None,
-    seed: Seed = 0,
-    model: OwnModel = None,
-    workers: WorkerCount = 1,
-    scheduler: Scheduler = None,
-) -> None:
+@_command(api.diagnose)
+def _diagnose(run: Callable[[], Any], given: dict[str, Any]) -> None:
     """Check a fit: jitter, retrospective, leaving out components, and a self-test."""
     from krillfit.reports import terminal
 
-    result = krillfit.diagnose(
-        folder,
-        checks or (),
-        jitters=jitters,
-        peels=peels,
-        replicates=replicates,
-        truth=_pairs("--truth", truth),
-        workers=workers,
-        scheduler=scheduler,
-        seed=seed,
-        model=model,
-        progress=True,
-    )
-    terminal.show_diagnostics(result, folder, checks or ())
+    terminal.show_diagnostics(run(), given["results"], given.get("checks", ()))
 
 
-@app.command("export")
-def _export(
-    folder: Folder,
-    format: Annotated[str, Option(metavar="F", help="csv, json, netcdf, r, admb or foosa.")],
-    out: Annotated[Path, Option(metavar="PATH", help="A file; for admb, a folder.")],
-    draws: Annotated[
-        int | None, Option(metavar="N", help="Joint draws from the posterior.")
-    ] = None,
-    hessian: Annotated[
-        bool, Option("--hessian", help="Draw from the normal approximation.")
-    ] = False,
-    allow_unconverged: Annotated[
-        bool, Option("--allow-unconverged", help="Export even what did not converge.")
-    ] = False,
-    seed: Seed = 0,
-    model: OwnModel = None,
-) -> None:
+@_command(api.export, out=_option(Path, "PATH", "A file; for admb, a folder."))
+def _export(run: Callable[[], Any], _given: dict[str, Any]) -> None:
     """Write conditioned parameter sets for other tools."""
     with warnings.catch_warnings(record=True, action="always", category=ExportWarning) as remarks:
-        paths = krillfit.export(
-            folder,
-            format,
-            out,
-            draws=draws,
-            hessian=hessian,
-            allow_unconverged=allow_unconverged,
-            seed=seed,
-            model=model,
-        )
+        paths = run()
     for remark in remarks:
         typer.echo(f"Warning: {remark.message}")
     for path in paths:
         typer.echo(f"Wrote {path}")
 
 
-@app.command("project")
-def _project(
-    sources: Annotated[
-        list[str],
-        Argument(
-            metavar="SOURCE...",
-            help="A results folder; Foosa's folders or files; omp-1989; or predator-response.",
-        ),
-    ],
-    out: Annotated[
-        Path | None, Option(metavar="DIR", help="[default: SOURCE/projection, or in results/]")
-    ] = None,
-    catch: Annotated[
-        list[float] | None, Option(metavar="TONNES", help="The total catch a year. Repeatable.")
-    ] = None,
-    gamma: Annotated[
-        list[float] | None, Option(metavar="RATE", help="The harvest rate. Repeatable.")
-    ] = None,
-    allocation: Annotated[
-        list[str] | None,
-        Option(metavar="NAME", help="historical, demand, stock or stock-less-demand. Repeatable."),
-    ] = None,
-    rule: Annotated[
-        list[str] | None, Option(metavar="NAME", help="fixed, feedback or a .py file. Repeatable.")
-    ] = None,
-    changes: Annotated[
-        list[str] | None, Option("--set", metavar="NAME=VALUE", help="A setting. Repeatable.")
-    ] = None,
-    years: Annotated[int | None, Option(metavar="N", help="Years of fishing.")] = None,
-    trials: Annotated[int | None, Option(metavar="N", help="[default: the model's own]")] = None,
-    draws: Annotated[
-        int | None, Option(metavar="N", help="Start from this many posterior draws.")
-    ] = None,
-    allow_unconverged: Annotated[
-        bool, Option("--allow-unconverged", help="Project even what did not converge.")
-    ] = False,
-    seed: Seed = 0,
-    batch: Annotated[int, Option(metavar="N", help="Trials in one task. Changes no result.")] = 500,
-    workers: WorkerCount = 1,
-    scheduler: Scheduler = None,
-) -> None:
+@_command(
+    api.project,
+    out=_option(Path | None, "DIR", "[default: SOURCE/projection, or in results/]"),
+    set=_several(str, "NAME=VALUE", "A setting."),
+)
+def _project(run: Callable[[], Any], given: dict[str, Any]) -> None:
     """Project models under catch rules, and score the risks."""
     from krillfit.workflows.projection_sources import usual_folder
 
-    out = out or usual_folder(sources)
-    result = krillfit.project(
-        sources,
-        out=out,
-        catch=catch or (),
-        gamma=gamma or (),
-        allocation=allocation or (),
-        rule=rule or (),
-        set=_pairs("--set", changes),
-        years=years,
-        trials=trials,
-        draws=draws,
-        allow_unconverged=allow_unconverged,
-        seed=seed,
-        batch=batch,
-        workers=workers,
-        scheduler=scheduler,
-        progress=True,
-    )
-    _finish(result, out)
+    out = given.setdefault("out", usual_folder(given["source"]))
+    _finish(run(), out)
 
 
 @app.command("list")
@@ -368,9 +248,9 @@ def _init(
     typer.echo(f"Copied {fit} to {folder}. Edit it, then run: krillfit fit {path}")
 
 
-def _pairs(flag: str, texts: list[str] | None) -> dict[str, str]:
+def _pairs(flag: str, texts: list[str]) -> dict[str, str]:
     pairs: dict[str, str] = {}
-    for text in texts or ():
+    for text in texts:
         name, equals, value = text.strip("'").partition("=")  # cmd.exe leaves the quotes on
         if not (equals and name.strip()):
             raise InputError(f"{flag} {text}: write NAME=VALUE, with no space around the = sign.")
@@ -378,26 +258,6 @@ def _pairs(flag: str, texts: list[str] | None) -> dict[str, str]:
             typer.echo(f"Warning: {flag} gives {name.strip()} twice. The last counts.", err=True)
         pairs[name.strip()] = value.strip()
     return pairs
-
-
-def _shared(
-    fit: str,
-    out: Path | None,
-    changes: list[str] | None,
-    free: list[str] | None,
-    observations: list[Path] | None,
-    add_observations: list[Path] | None,
-) -> dict[str, Any]:
-    """The arguments of every function that opens a fit."""
-    from krillfit.workflows.opening import fit_name
-
-    return {
-        "out": out or Path("results") / fit_name(fit),
-        "set": _pairs("--set", changes),
-        "free": [name.strip("'") for name in free or ()],
-        "observations": observations or None,
-        "add_observations": add_observations or (),
-    }
 
 
 def _finish(result: "Result", folder: Path, table: str = "") -> None:

@@ -1,5 +1,6 @@
 """Small models with known answers, and shorthand for the tests."""
 
+import json
 import os
 from pathlib import Path
 
@@ -32,6 +33,26 @@ def regression(years=LINE_YEARS, values=LINE_COUNTS, sigma=LINE_SIGMAS):
     covariance = np.linalg.inv(design.T @ design)
     coefficients = covariance @ design.T @ target
     return coefficients, covariance, np.sum((target - design @ coefficients) ** 2) / 2
+
+
+def tmb_case(name):
+    return json.loads((EXPECTED / "tmb" / "expected.json").read_text())[name]
+
+
+def assert_as_tmb(result, case):
+    """Estimates, standard errors and limits to 0.1%."""
+    estimates, derived = by_name(result.estimates), by_name(result.tables["derived"])
+    free = [each for each in case["parameters"] if each["free"]]
+    assert result.converged and set(estimates.index) == {each["name"] for each in free}
+    for each, table in [*((each, estimates) for each in free), (case["derived"], derived)]:
+        row = table.loc[each["name"]]
+        assert row.estimate == pytest.approx(each["estimate"], rel=1e-3), each["name"]
+        assert row.se == pytest.approx(each["se"] or np.nan, rel=1e-3, nan_ok=True), each["name"]
+    for name, limits in case["profile"].items():
+        row = estimates.loc[name]
+        for side, solved in zip(("lower", "upper"), limits["solved"], strict=True):
+            assert row[f"{side}_status"] == ("open" if solved is None else "closed"), name
+            assert solved is None or row[side] == pytest.approx(solved, rel=1e-3), name
 
 
 def by_name(table):

@@ -90,9 +90,11 @@ def test_gradients_match_differences():
         "foosa", changes={"allocation": 1}, free=["Ralpha_factor[fish]", "Rphi_factor[whales]"]
     )
     objective, x = problem.objective, problem.space.start + 0.1
-    expected = difference_jacobian(lambda x: objective(x).terms, x)
-    assert_allclose(objective(x).jacobian, expected, rtol=1e-5, atol=1e-7)
-    assert_allclose(jax.jit(jax.grad(lambda x: objective.trace(x).nll))(x), objective(x).gradient)
+    expected = difference_jacobian(lambda x: objective.local(x).scores, x)
+    assert_allclose(objective.local(x).root, expected, rtol=1e-5, atol=1e-7)
+    assert_allclose(
+        jax.jit(jax.grad(lambda x: objective.trace(x).parts.sum()))(x), objective.local(x).gradient
+    )
 
 
 def test_the_example_runs_alone_and_says_what_it_is(write, command):

@@ -83,7 +83,7 @@ def test_output_is_finite_everywhere_inside_the_bounds():
     objective = open_fit(FIT).objective
     shares = np.random.default_rng(0).uniform(size=(100, 28))
     for share in [*shares, *shares.round()]:
-        point = objective(objective.space.lower + share * objective.space.width)
+        point = objective.local(objective.space.lower + share * objective.space.width)
         assert np.isfinite(point.quantities).all() and np.isfinite(point.sensitivities).all()
 
 
@@ -100,7 +100,9 @@ def test_noise_free_yearly_data_give_every_parameter_back():
     values = by_name(pd.read_csv(CHECK_POINT)).value
     inner = values.clip(BOUNDS.lower * 1.03, BOUNDS.upper / 1.03)
     objective = open_fit(FIT).objective
-    point = feasible_set(objective).repair(objective, objective(objective.space.vector(inner)))
+    point = feasible_set(objective).repair(
+        objective.local, objective.local(objective.space.vector(inner))
+    )
     truth = pd.Series(objective.space.natural(point.x), objective.space.free_names)[BOUNDS.index]
     assert truth.between(BOUNDS.lower, BOUNDS.upper, inclusive="neither").all()
     runs = krillfit.simulate(FIT, set=truth.to_dict()).trajectories.query("group != 'krill'")

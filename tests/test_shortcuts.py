@@ -28,7 +28,7 @@ def test_packed_jacobians_are_the_whole_ones():
     whole = jax.jit(jax.jacfwd(lambda x: objective.trace(x).quantities))
     assert objective.blocks()[0].max() == 17
     for x in np.random.default_rng(0).uniform(space.lower, space.upper, (5, len(space.free))):
-        point, expected = objective(x), whole(x)
+        point, expected = objective.local(x), whole(x)
         is_finite = np.isfinite(point.quantities)
         error = np.abs(point.sensitivities[:] - expected)[is_finite]
         assert (
@@ -40,14 +40,14 @@ def test_a_link_that_was_hidden_at_the_start_comes_to_light(write):
     observed = counts(np.arange(2000, 2011), np.ones(11), 0.5)
     problem = open_fit(write("switch.py", SWITCH), observations=observed)
     objective, x = problem.objective, problem.space.start
-    base = objective(x)
+    base = objective.local(x)
     assert objective.blocks()[0].max() > 5
     xs = x + 3 * np.eye(20)[[0, 5]]
     nearby = objective.nearby(base, xs)
     assert objective.blocks()[0].max() == 0
-    assert_allclose(nearby[0].jacobian[:, 0], [-4] + [-2] * 10)
+    assert_allclose(nearby[0].root[:, 0], [-4] + [-2] * 10)
     for point, x in zip(nearby, xs, strict=True):
-        assert_allclose(point.terms, objective(x).terms)
+        assert_allclose(point.scores, objective.local(x).scores)
 
 
 def test_newton_limits_of_a_linear_model_are_walds(write):

@@ -152,3 +152,10 @@ def test_no_finding_is_drawn_from_parameters_without_data():
     assert warning_with(result, "No data", "h[seals]") and "respond first" not in str(
         result.record["findings"]
     )
+
+
+def test_estimates_and_limits_are_those_of_the_first_release():
+    released = pd.read_csv(EXPECTED / "release-0.1.0.csv").query("fit == 'smom-extended'")
+    result, columns = krillfit.fit("smom-extended"), ["estimate", "lower", "upper"]
+    assert result.nll == approx(released.nll.iloc[0], abs=1e-7)
+    assert result.estimates[columns].to_numpy() == approx(released[columns].to_numpy(), rel=1e-4)

@@ -43,11 +43,11 @@ def test_derivatives_agree_with_finite_differences(fit):
     objective = open_fit(fit, changes={"h[fish]": 0.4}).objective
     space = objective.space
     x = space.vector(space.values(space.start) | {"phi": 0.002, "r_step": 0.8})
-    point = objective(x)
-    gradient = difference_jacobian(lambda x: np.array([objective(x).nll]), x, 1e-7)[0]
+    point = objective.local(x)
+    gradient = difference_jacobian(lambda x: np.array([objective.local(x).nll]), x, 1e-7)[0]
     assert point.gradient == approx(gradient, rel=1e-5, abs=1e-5)
     rows = [objective.index.named(f"K[{area}]").numerator[0] for area in SSMUS.index]
-    slopes = difference_jacobian(lambda x: np.log(objective(x).quantities[rows]), x)
+    slopes = difference_jacobian(lambda x: np.log(objective.local(x).quantities[rows]), x)
     assert point.sensitivities[rows] / point.quantities[rows, None] == approx(slopes, abs=1e-8)
     assert np.any(np.abs(slopes) > 0.01) == (fit != "smom")
 
@@ -55,10 +55,10 @@ def test_derivatives_agree_with_finite_differences(fit):
 @pytest.mark.parametrize("fit", FITS)
 def test_states_and_derivatives_are_sound_everywhere_inside_the_bounds(fit):
     objective = open_fit(fit).objective
-    space, size = objective.space, objective.populations.size
+    space, size = objective.space, objective.labels.size
     shares = np.random.default_rng(3).uniform(size=(200, len(space.free)))
     for share in [*shares, *shares.round(), np.zeros(len(space.free)), np.ones(len(space.free))]:
-        point = objective(space.lower + share * space.width)
+        point = objective.local(space.lower + share * space.width)
         assert np.isfinite(point.nll) and np.all(point.quantities[:size] > 0)
         assert (
             np.isfinite(point.quantities[:size]).all()

@@ -147,7 +147,7 @@ def test_a_derived_quantity_with_a_summit_inside_the_region(write):
     )
     objective = open_fit(write("model.py", source), observations=ONE).objective
     plan = Plan(limits=[objective.index.named("hump")])
-    interval = estimate(objective, [objective(np.zeros(1))], plan).intervals["hump"]
+    interval = estimate(objective, [objective.local(np.zeros(1))], plan).intervals["hump"]
     assert interval == (approx(3 - (Z95 + 1) ** 2, rel=1e-5), approx(3, rel=1e-5), "closed", "open")
 
 

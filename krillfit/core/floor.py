@@ -17,5 +17,8 @@ def floor(proposed: jax.Array, stock: jax.Array) -> tuple[jax.Array, jax.Array]:
     least = EPSILON * stock
     acted = proposed < least
     low = jnp.where(acted, proposed, least)  # keeps the unused branch away from its pole
-    eased = least * ((2 * least - low) / (3 * least - 2 * low))
+    # The ratio is scaled first, as the square of a vanishing divisor would spoil its derivative.
+    size = jax.lax.stop_gradient(jnp.maximum(3 * least - 2 * low, _LEAST_STOCK))
+    top, bottom = (2 * least - low) / size, (3 * least - 2 * low) / size
+    eased = least * top / jnp.where(bottom > 1e-50, bottom, 1)
     return jnp.maximum(jnp.where(acted, eased, proposed), _LEAST_STOCK), acted

@@ -1,18 +1,29 @@
 """The labels of a model's trajectories: group, area and year."""
 
 from krillfit.core.errors import InputError, unknown
-from krillfit.core.model import Model
+from krillfit.core.model import Model, Observable
 from krillfit.core.names import Vocabulary
 
 ALL_AREAS = "all"
 
 
-class Populations:
-    """Where each group, area and year lies among the trajectories."""
+class Trajectories:
+    """Where each group, area and year lies. Populations come first, and then other observables."""
 
     def __init__(self, model: Model) -> None:
         self.years = [int(year) for year in model.years]
         self.areas = {group: list(areas) for group, areas in model.populations.items()}
+        self.populations = [(group, area) for group, areas in self.areas.items() for area in areas]
+        self.areas |= {name: list(each.areas) for name, each in model.observables.items()}
+        self.observables = {
+            name: model.observables.get(name, Observable(areas))
+            for name, areas in self.areas.items()
+        }
+        self.additive = [
+            name
+            for name, each in self.observables.items()
+            if each.additive or name in model.populations
+        ]
         self.pairs = [(group, area) for group, areas in self.areas.items() for area in areas]
         self.size = len(self.pairs) * len(self.years)
         self._regions = model.regions
@@ -45,6 +56,8 @@ class Populations:
             raise InputError(
                 f"the model has no {group} in {place}. It has them in: {', '.join(areas)}."
             )
+        if len(members) > 1 and group not in self.additive:
+            raise InputError(f"{group} cannot be summed over the areas of {place}. Name one area.")
         return members
 
     def cells(self, group: str, place: str, year: int) -> tuple[int, ...]:

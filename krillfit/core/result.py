@@ -4,12 +4,11 @@ import math
 import sys
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import pandas as pd
 
-from krillfit.core.errors import InputError
-from krillfit.core.wording import LEGIBLY, spelt_out
+from krillfit.core.records import Record
+from krillfit.core.wording import LEGIBLY, listing, spelt_out
 
 FORMAT_VERSION = 1
 
@@ -27,7 +26,7 @@ class Result:
     `files` any others, such as posterior.nc.
     """
 
-    record: Mapping[str, Any]
+    record: Record
     tables: Mapping[str, pd.DataFrame]
     inputs: Mapping[str, bytes]
     files: Mapping[str, bytes] = field(default_factory=dict)
@@ -62,10 +61,6 @@ class Result:
     def residuals(self) -> pd.DataFrame:
         return self._table("residuals")
 
-    def _refuse_projection(self) -> None:
-        if self.record["kind"] == "projection":
-            raise InputError("these results hold a projection. Give those of the fit instead.")
-
     def _table(self, name: str) -> pd.DataFrame:
         if name not in self.tables:
             raise AttributeError(
@@ -76,26 +71,29 @@ class Result:
     @property
     def headline(self) -> str:
         """The verdict, in one line."""
-        kind = self.record["kind"]
-        if kind == "reference-set":
+        record = self.record
+        if record["kind"] == "reference-set":
             members = self.tables["members"]
             return (
                 f"{members.converged.sum()} of {len(members)} members converged, "
                 f"and {(members.weight > 0).sum()} carry weight."
             )
-        if kind == "projection":
-            record = self.record
+        if record["kind"] == "projection":
             years = f"{record['fishing_years']} years of fishing"
-            years += f" and {record['recovery_years']} of recovery" * bool(record["recovery_years"])
-            doubt = " Its source had NOT CONVERGED." * (not self.converged)
+            if record["recovery_years"]:
+                years += f" and {record['recovery_years']} of recovery"
+            doubt = "" if self.converged else " Its source had NOT CONVERGED."
             return f"Projected {record['trials']:,} trials, with {years}.{doubt}"
         words = (
             ("Simulated", "Could not be run")
-            if kind == "simulation"
+            if record["kind"] == "simulation"
             else ("Converged", "NOT CONVERGED")
         )
         nll = "" if math.isnan(self.nll) else f" −lnL = {self.nll:.6f}"
-        return f"{words[not self.converged]}.{nll}"
+        streaks = record["verdict"].get("streaks", ())
+        missed = listing(dict.fromkeys(f"'{streak['series']}'" for streak in streaks), most=5)
+        doubt = f", but the model DOES NOT FOLLOW {missed}" if missed else ""
+        return f"{words[not self.converged]}.{nll}{doubt}"
 
     def __repr__(self) -> str:
         lines = [f"{self.record['name']}: {self.headline}"]

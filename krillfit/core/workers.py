@@ -17,8 +17,8 @@ from typing import Any, TypeVar
 
 from threadpoolctl import threadpool_limits
 
-from krillfit import __version__
 from krillfit.core.errors import InputError
+from krillfit.core.version import __version__
 
 Context = TypeVar("Context")
 Task = TypeVar("Task")

@@ -77,6 +77,7 @@ class ObservationSource(TableSource):
     zeros: Literal["refuse", "skip"] | Annotated[float, Field(gt=0)] = "refuse"
     unmodelled: Literal["refuse", "skip"] = "refuse"
     extra_sigma: Literal["estimate"] | Annotated[float, Field(ge=0)] | None = None
+    family: str | None = None
     default_error: StatedError = {}
     least_error: StatedError = {}
 
@@ -163,7 +164,7 @@ class FitConfig(_Section):
     @property
     def paths(self) -> list[str]:
         sources = [*self.tables.values(), *self.observations]
-        return [*[self.model] * self.has_own_model, *(source.file for source in sources)]
+        return [*([self.model] if self.has_own_model else []), *(source.file for source in sources)]
 
     @property
     def all_paths(self) -> list[str]:

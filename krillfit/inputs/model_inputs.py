@@ -5,6 +5,8 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
+import pandas as pd
+
 from krillfit.core import limits
 from krillfit.core.errors import InputError, unknown
 from krillfit.core.model import Floats
@@ -48,9 +50,10 @@ class Inputs:
         tables: Mapping[str, TableSource],
         files: Files,
         usage: Usage,
+        observed: Sequence[Table] = (),
     ) -> None:
         self._given, self._sources, self._files = settings, tables, files
-        self._usage = usage
+        self._usage, self._observed = usage, observed
 
     def setting(
         self,
@@ -89,6 +92,27 @@ class Inputs:
         table = self._files.table(self._source(name), columns)
         self._usage.tables[name] = table.final_notes
         return table
+
+    def observations(self, *numbers: str) -> pd.DataFrame:
+        """Each observation's `group`, `area` and `year`, and these columns, to size a model by."""
+        if not self._observed:
+            raise InputError(
+                "this model is sized by its observations. Give some with --observations."
+            )
+        frames = []
+        for table in self._observed:
+            for name in numbers:
+                if name not in table:
+                    raise table.lacking(name)
+            labels = {name: table.texts(name) for name in ("group", "area")}
+            columns = {name: table.numbers(name, optional=True) for name in numbers}
+            frames.append(pd.DataFrame({**labels, "year": table.optional_years("year"), **columns}))
+        rows = pd.concat(frames, ignore_index=True).dropna(subset="year").astype({"year": int})
+        if rows.empty:
+            raise InputError(f"{self._observed[0].label} holds no observations.")
+        for name in ("group", "area"):
+            rows[name] = rows[name].groupby(rows[name].map(fold)).transform("first")
+        return rows
 
     def has(self, table: str) -> bool:
         """Whether the TOML lists a table. Having asked, a model need not read it."""

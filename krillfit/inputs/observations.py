@@ -1,4 +1,4 @@
-"""Read observation files into one checked table, and that table into the likelihood's arrays."""
+"""Read observation files into one checked table."""
 
 import difflib
 import math
@@ -10,14 +10,16 @@ import numpy as np
 import pandas as pd
 
 from krillfit.core.errors import InputError, unknown
-from krillfit.core.labels import Populations
-from krillfit.core.model import Floats, Integers, Parameter
+from krillfit.core.labels import Trajectories
+from krillfit.core.model import Floats
 from krillfit.core.names import Vocabulary, fold
-from krillfit.core.wording import counted, listing
+from krillfit.core.wording import counted
+from krillfit.inputs import stated_errors
 from krillfit.inputs.config import ObservationSource
 from krillfit.inputs.files import Files
 from krillfit.inputs.tables import Table
-from krillfit.likelihood.observations import KINDS, Observations, to_log_scale
+from krillfit.likelihood.families import FAMILIES, LOGNORMAL, NAMES, Family
+from krillfit.likelihood.observations import KINDS
 
 COLUMNS = {
     "group": str,
@@ -34,29 +36,35 @@ COLUMNS = {
     "extra_sigma": str,
     "file": str,
     "row": int,
+    "family": str,
+    "trials": float,
+    "dispersion": float,  # as stated, in the family's own terms
 }
-_KEY = ["group", "area", "year", "end_year", "kind", "series", "statement"]
-_ERRORS = ("sigma", "cv", "sd")
-# Beyond these, an error was almost surely given in percent or in the wrong column.
-_LARGEST_ERROR = {"sigma": 5.0, "cv": 5.0, "sd": math.inf}
-_SMALLEST_SIGMA = 1e-9
-_OPTIONAL = ("kind", "end_year", "series", "statement", "extra_sigma", "sigma")
-_ESTIMATE = "estimate"
+_KEY = ["group", "area", "year", "end_year", "kind", "series", "statement", "family"]
+_OPTIONAL = ("kind", "end_year", "series", "statement", "extra_sigma", "sigma", "family", "trials")
+
+
+def open_table(source: ObservationSource, files: Files) -> Table:
+    """A file of ranges alone needs no column of values."""
+    has_ranges = NAMES.find(source.family or "") == "censored"
+    return files.table(source, ["group", "area", "year", *([] if has_ranges else ["value"])])
 
 
 def read_observations(
-    sources: Sequence[ObservationSource], files: Files, populations: Populations, sigma: float
+    sources: Sequence[ObservationSource],
+    tables: Sequence[Table],
+    labels: Trajectories,
+    sigma: float,
 ) -> tuple[pd.DataFrame, list[str]]:
-    """All rows, and notes on any that were skipped. Rows that state no error get `sigma`."""
+    """All rows, and notes on any that were skipped. Lognormal rows with no error get `sigma`."""
     rows: list[dict[str, Any]] = []
     notes: list[str] = []
-    for position, source in enumerate(sources):
-        table = files.table(source, ["group", "area", "year", "value"])
+    for position, (source, table) in enumerate(zip(sources, tables, strict=True)):
         # Later files get series of their own, so that an index never shares another's scale.
         stem = Path(source.file).stem
         earlier = sum(Path(other.file).stem == stem for other in sources[1:position])
-        suffix = (f"_{stem}" + f"_{earlier + 1}" * bool(earlier)) if position else ""
-        added = _merge_repeats(table, source, _read_rows(table, source, populations, sigma, suffix))
+        suffix = (f"_{stem}_{earlier + 1}" if earlier else f"_{stem}") if position else ""
+        added = _merge_repeats(table, source, _read_rows(table, source, labels, sigma, suffix))
         _refuse_copies(rows, added)
         rows += added
         notes += table.final_notes()
@@ -68,47 +76,152 @@ def read_observations(
 
 
 def _read_rows(
-    table: Table, source: ObservationSource, populations: Populations, sigma: float, suffix: str
+    table: Table, source: ObservationSource, labels: Trajectories, sigma: float, suffix: str
 ) -> list[dict[str, Any]]:
-    table.expect_numbers([*_ERRORS, "low", "high"])
-    values = _usable_values(table, source)
+    table.expect_numbers([*stated_errors.COLUMNS, "low", "high"])
+    families = _families(table, source, labels)
+    values, kept = _usable_values(table, source, families)
     if source.unmodelled == "skip":
-        values = values[_drop_unmodelled(table, populations)]
-    kinds = _kinds(table)
-    sigmas, defaulted = _sigmas(table, source, values, kinds, sigma)
+        kept = kept[_drop_unmodelled(table, labels)]
+    families = [families[i] for i in kept]
+    has_trials = any("trials" in family.columns for family in families)
+    if has_trials and "trials" not in table:
+        raise table.lacking("trials")
     columns = {
         "group": table.texts("group"),
         "area": table.texts("area"),
         "year": table.years(),
         "end_year": table.optional_years("end_year"),
-        "kind": kinds,
+        "kind": _kinds(table),
         "series": _one_spelling(table.optional_texts("series")),
         "statement": _one_spelling(table.optional_texts("statement")),
-        "value": values,
+        "value": values[kept],
         "low": table.numbers("low", optional=True),
-        "high": table.numbers("high", optional=True),
-        "sigma": sigmas,
-        "extra_sigma": _extra_sigmas(table, source),
+        "high": table.numbers("high", optional=True, word="inf"),
+        "extra_sigma": stated_errors.extra_sigmas(table, source),
         "file": [table.label] * len(table),
         "row": table.rows,
+        "family": [family.name for family in families],
+        "trials": table.numbers("trials", optional=True) if has_trials else [math.nan] * len(table),
     }
-    _note_near_misses(table)
-    # An error column under another heading would otherwise be passed over as a note.
-    unread = table.unread_numbers() if defaulted else []
-    if defaulted and (unread or any(name in table for name in _ERRORS)):
-        text = (
-            f"used sigma = {sigma:g} for {counted(len(defaulted), 'row')} with no sigma, cv or sd"
-        )
-        table.note(text + f", and did not read {listing(unread)}" * bool(unread), defaulted)
     rows = [dict(zip(columns, cells, strict=True)) for cells in zip(*columns.values(), strict=True)]
     for i, row in enumerate(rows):
         try:
-            _locate(row, populations)
+            _check_value(row)
+            _locate(row, labels)
         except InputError as error:
             raise table.error(i, str(error)) from None
         own_scale = f"_{row['area']}_index" if row["kind"] == "index" else ""
         row["series"] = row["series"] or row["group"] + own_scale + suffix
+    spreads = stated_errors.spreads(table, source, rows, labels, sigma)
+    for row, spread in zip(rows, spreads, strict=True):
+        row["dispersion"] = spread
+        row["sigma"] = spread if FAMILIES[row["family"]].has_sigma else math.nan
+    _note_near_misses(table)
     return rows
+
+
+def _families(table: Table, source: ObservationSource, labels: Trajectories) -> list[Family]:
+    """A row's own, or else its file's, or else that of what it observes."""
+    texts = table.optional_texts("family")
+    named = [text for text in dict.fromkeys(texts) if text]
+    is_meant = table.is_mapped("family") or "family" in source.constants
+    if not is_meant and not any(
+        NAMES.find(text) or difflib.get_close_matches(fold(text), FAMILIES, 1, 0.8)
+        for text in named
+    ):
+        texts = [""] * len(texts)  # the column is a note, such as the taxonomic family
+        if others := [text for text in named if not text.casefold().endswith(("dae", "nae"))]:
+            table.note(f"took its column family for a note, as '{others[0]}' is no error family")
+    if source.family is not None and NAMES.find(source.family) is None:
+        raise InputError(f"{table.label}: " + unknown("family", source.family, FAMILIES))
+    groups, families = Vocabulary(labels.observables), []
+    for i, (text, group) in enumerate(zip(texts, table.texts("group"), strict=True)):
+        usual = (
+            labels.observables[found].family if (found := groups.find(group)) else LOGNORMAL.name
+        )
+        if (name := NAMES.find(text or source.family or usual)) is None:
+            raise table.error(i, unknown("family", text, FAMILIES))
+        families.append(FAMILIES[name])
+    return families
+
+
+def _usable_values(
+    table: Table, source: ObservationSource, families: Sequence[Family]
+) -> tuple[Floats, Any]:
+    """Drop the rows with no value, and deal with zeros. Returns all values, and the rows kept."""
+    values = table.numbers("value", optional=True)
+    is_trend = np.array([kind == "trend" for kind in _kinds(table)], bool)
+    empty, zero = np.isnan(values), (values == 0) & ~is_trend
+    if (is_range := np.array(["value" not in family.columns for family in families], bool)).any():
+        ends = [table.numbers(end, optional=True, word="inf") for end in ("low", "high")]
+        is_range &= ~np.isnan(ends).all(axis=0)
+        empty, zero = empty & ~is_range, zero & ~is_range
+
+    def tell(rows: Any, text: str) -> None:
+        if rows.any():
+            table.note(
+                text.format(counted(int(rows.sum()), "row")), np.array(table.rows)[rows].tolist()
+            )
+
+    tell(empty, "skipped {} with no value")
+    if source.zeros == "skip":
+        tell(zero, "skipped {} with a value of zero")
+        empty |= zero
+    elif source.zeros != "refuse":
+        tell(zero, f"read zero as {source.zeros:g} in {{}}")
+        values[zero] = source.zeros
+    table.select(list(~empty))
+    if len(table) == 0:
+        raise InputError(f"{table.label} holds no observations.")
+    return values, np.flatnonzero(~empty)
+
+
+def _check_value(row: dict[str, Any]) -> None:
+    """Refuse what the row's family cannot give. A range that is one value becomes that value."""
+    family, value = FAMILIES[row["family"]], row["value"]
+    if "value" not in family.columns and (
+        row["low"] == row["high"] or np.isnan([row["low"], row["high"]]).all()
+    ):
+        family, value = LOGNORMAL, value if math.isnan(row["low"]) else row["low"]
+        row |= {"family": family.name, "value": value}
+    if row["kind"] not in family.kinds:
+        raise InputError(f"the family {family.name} cannot be of the kind {row['kind']}.")
+    if row["kind"] == "trend":
+        if abs(value) >= 1:
+            raise InputError(f"the trend is {value:g}; give a yearly rate, such as 0.05 for 5%.")
+        return
+    low, high = np.nan_to_num(row["low"]), np.nan_to_num(row["high"], nan=math.inf)
+    if problem := family.check(value, low, high, row["trials"]):
+        remedy = (
+            ' For counts, give family = "negbin" for this file in the fit\'s TOML; or give zeros = '
+            '"skip", or a small number.'
+        )
+        raise InputError(
+            f"{problem} for {family.name} "
+            f"errors.{remedy if value == 0 and not family.is_share else ''}"
+        )
+
+
+def _locate(row: dict[str, Any], labels: Trajectories) -> None:
+    """Give the row the model's own names, and check that the model has what it observes."""
+    row["group"], row["area"] = labels.group(row["group"]), labels.place(row["area"])
+    if FAMILIES[row["family"]].is_share:
+        shares = (
+            name for name, each in labels.observables.items() if each.share_of == row["group"]
+        )
+        row["group"] = next(shares, row["group"])
+    labels.cells(row["group"], row["area"], row["year"])
+    if row["kind"] == "trend":
+        if row["end_year"] is None or row["end_year"] <= row["year"]:
+            raise InputError("a trend needs an end_year that is later than its year.")
+        labels.cells(row["group"], row["area"], row["end_year"])
+    elif row["end_year"] not in (None, row["year"]):
+        raise InputError(f"only a trend has an end_year, and this row's kind is {row['kind']}.")
+    else:
+        row["end_year"] = None
+    if row["low"] > row["high"]:
+        raise InputError(f"low ({row['low']:g}) is above high ({row['high']:g}).")
 
 
 def _note_near_misses(table: Table) -> None:
@@ -125,7 +238,7 @@ def _note_near_misses(table: Table) -> None:
             )
 
 
-def _drop_unmodelled(table: Table, populations: Populations) -> list[bool]:
+def _drop_unmodelled(table: Table, labels: Trajectories) -> list[bool]:
     """Keep the rows whose group, area and years the model has, and return which those are."""
     kept = []
     for group, area, year, end_year in zip(
@@ -137,7 +250,7 @@ def _drop_unmodelled(table: Table, populations: Populations) -> list[bool]:
     ):
         try:
             for each in (year, end_year or year):
-                populations.cells(populations.group(group), populations.place(area), each)
+                labels.cells(labels.group(group), labels.place(area), each)
         except InputError:
             kept.append(False)
         else:
@@ -164,117 +277,6 @@ def _kinds(table: Table) -> list[str]:
     return kinds
 
 
-def _usable_values(table: Table, source: ObservationSource) -> Floats:
-    """Drop the rows with no value, deal with zeros, and return the values that are left."""
-    values = table.numbers("value", optional=True)
-    is_trend = np.array([kind == "trend" for kind in _kinds(table)], bool)
-    empty, zero = np.isnan(values), (values == 0) & ~is_trend
-
-    def tell(rows: Any, text: str) -> None:
-        if rows.any():
-            table.note(
-                text.format(counted(int(rows.sum()), "row")), np.array(table.rows)[rows].tolist()
-            )
-
-    tell(empty, "skipped {} with no value")
-    if source.zeros == "skip":
-        tell(zero, "skipped {} with a value of zero")
-        empty |= zero
-    elif source.zeros != "refuse":
-        tell(zero, f"read zero as {source.zeros:g} in {{}}")
-        values[zero] = source.zeros
-    for i in np.flatnonzero(~empty & ~is_trend & (values <= 0)):
-        remedy = ' Give zeros = "skip", or a small number, for this file in the fit\'s TOML.'
-        problem = f"the value is {values[i]:g}, but an abundance or index must be positive."
-        raise table.error(i, problem + remedy * bool(zero[i]))
-    for i in np.flatnonzero(is_trend & (np.abs(values) >= 1)):
-        raise table.error(
-            i, f"the trend is {values[i]:g}; give a yearly rate, such as 0.05 for 5%."
-        )
-    table.select(list(~empty))
-    if len(table) == 0:
-        raise InputError(f"{table.label} holds no observations.")
-    return values[~empty]
-
-
-def _sigmas(
-    table: Table, source: ObservationSource, values: Floats, kinds: list[str], default: float
-) -> tuple[Floats, list[int]]:
-    """Each row's error as a log standard deviation, and the rows that state none."""
-    given = {name: table.numbers(name, optional=True) for name in _ERRORS}
-    # An sd of 10% is a CV, unless the value is a percentage too.
-    is_cv = table.percentages("sd") & ~table.percentages("value")
-    sigmas, defaulted = np.empty(len(table)), []
-    for i, (value, kind) in enumerate(zip(values, kinds, strict=True)):
-        stated = {name: errors[i] for name, errors in given.items() if not np.isnan(errors[i])}
-        if len(stated) > 1:
-            raise table.error(i, f"give one error, not both {' and '.join(list(stated)[:2])}.")
-        if "sd" in stated and is_cv[i] and kind != "trend":
-            stated = {"cv": stated["sd"]}
-        if not (stated or source.default_error):
-            if not default or kind == "trend":
-                remedy = "" if kind == "trend" else " Or set sigma, for all rows that have none."
-                raise table.error(i, f"this {kind} needs an error: sigma, cv or sd.{remedy}")
-            stated = {"sigma": default}
-            defaulted.append(table.rows[i])
-        errors = [*(stated or source.default_error).items(), *source.least_error.items()]
-        sigmas[i] = max(
-            _sigma(table, i, name, error, value, kind, source) for name, error in errors
-        )
-    return sigmas, defaulted
-
-
-def _sigma(
-    table: Table,
-    i: int,
-    name: str,
-    error: float,
-    value: float,
-    kind: str,
-    source: ObservationSource,
-) -> float:
-    if error > _LARGEST_ERROR[name]:
-        raise table.error(
-            i,
-            f"{name} is {error:g}, which looks like a percentage. Write {error / 100:g}, or "
-            f"give scale = {{ {name} = 0.01 }} for this file in the fit's TOML.",
-        )
-    if name == "cv" and kind == "trend":
-        raise table.error(i, "a trend has no cv. Give its error as sd or sigma.")
-    cv = error / (value + (kind == "trend")) if name == "sd" else error
-    sigma = error if name == "sigma" else math.sqrt(math.log1p(min(cv, 1e100) ** 2))
-    if error < 0 or (sigma < _SMALLEST_SIGMA and not source.least_error):
-        raise table.error(i, f"{name} is {error:g}, but an error must be clearly above zero.")
-    return sigma
-
-
-def _extra_sigmas(table: Table, source: ObservationSource) -> list[str]:
-    """For each row: nothing, `estimate`, or a number as text."""
-    default = "" if source.extra_sigma is None else str(source.extra_sigma)
-    estimated = [fold(text) == _ESTIMATE for text in table.optional_texts("extra_sigma")]
-    fixed = table.numbers("extra_sigma", least=0, optional=True, word=_ESTIMATE)
-    return [
-        _ESTIMATE if estimate else default if math.isnan(value) else str(value)
-        for estimate, value in zip(estimated, fixed, strict=True)
-    ]
-
-
-def _locate(row: dict[str, Any], populations: Populations) -> None:
-    """Give the row the model's own names, and check that the model has what it observes."""
-    row["group"], row["area"] = populations.group(row["group"]), populations.place(row["area"])
-    populations.cells(row["group"], row["area"], row["year"])
-    if row["kind"] == "trend":
-        if row["end_year"] is None or row["end_year"] <= row["year"]:
-            raise InputError("a trend needs an end_year that is later than its year.")
-        populations.cells(row["group"], row["area"], row["end_year"])
-    elif row["end_year"] not in (None, row["year"]):
-        raise InputError(f"only a trend has an end_year, and this row's kind is {row['kind']}.")
-    else:
-        row["end_year"] = None
-    if row["low"] > row["high"]:
-        raise InputError(f"low ({row['low']:g}) is above high ({row['high']:g}).")
-
-
 def _merge_repeats(
     table: Table, source: ObservationSource, rows: list[dict[str, Any]]
 ) -> list[dict[str, Any]]:
@@ -295,9 +297,17 @@ def _merge_repeats(
     for members in sets.values():
         if source.repeats == "sum" and len(members) > 1 and members[0]["kind"] == "trend":
             raise InputError(f"{table.label}, row {members[1]['row']}: trends cannot be summed.")
-        totals = {c: combine([row[c] for row in members]) for c in ("value", "low", "high")}
+        totals = {
+            c: combine([row[c] for row in members]) for c in ("value", "low", "high", "trials")
+        }
         # Repeats are seldom independent, so merging them does not shrink their error.
-        merged.append(members[0] | totals | {"sigma": np.mean([row["sigma"] for row in members])})
+        totals |= {c: np.mean([row[c] for row in members]) for c in ("sigma", "dispersion")}
+        merged.append(members[0] | totals)
+        try:
+            _check_value(merged[-1])
+        except InputError as error:
+            where = f"{table.label}, row {members[0]['row']}, with its repeats"
+            raise InputError(f'{where}: {error} Give repeats = "keep".') from None
     if len(merged) < len(rows):
         table.note(
             f"took the {source.repeats} of repeats, so {len(rows)} rows became {len(merged)}"
@@ -314,65 +324,3 @@ def _refuse_copies(earlier: list[dict[str, Any]], added: list[dict[str, Any]]) -
                 f"{row['file']}, row {row['row']}: the same observation as {twin['file']}, "
                 f"row {twin['row']}, so it would count twice."
             )
-
-
-def _extra_sigma_name(series: str) -> str:
-    return f"extra_sigma[{series}]"
-
-
-def error_parameters(frame: pd.DataFrame) -> list[Parameter]:
-    """An `extra_sigma` for each series, fixed at zero unless its file or the user says more."""
-    parameters = []
-    for series, rows in frame.groupby("series", sort=False):
-        stated = rows[rows.extra_sigma != ""].drop_duplicates("extra_sigma")
-        if len(stated) > 1:
-            first, second = stated.iloc[0], stated.iloc[1]
-            raise InputError(
-                f"{second.file}, row {second.row}: the series '{series}' has one extra_sigma, "
-                f"but this is {second.extra_sigma} and row {first.row} has {first.extra_sigma}."
-            )
-        text = stated.extra_sigma.iloc[0] if len(stated) else "0"
-        parameters.append(
-            Parameter(
-                _extra_sigma_name(str(series)),
-                0.1 if text == _ESTIMATE else float(text),
-                0.001,
-                5,
-                scale="log",
-                free=text == _ESTIMATE,
-                unit="log sd",
-                source="user" if len(stated) else "assumed",
-                domain=(0, math.inf),
-            )
-        )
-    return parameters
-
-
-def extra_places(frame: pd.DataFrame, parameters: Sequence[Parameter]) -> Integers:
-    """The place of each row's extra_sigma among the parameters, or -1 where it is fixed at zero."""
-    active = {p.name: i for i, p in enumerate(parameters) if p.free or p.tie or p.start}
-    return np.array(
-        [active.get(_extra_sigma_name(name), -1) for name in frame.series.tolist()], int
-    )
-
-
-def as_arrays(frame: pd.DataFrame, populations: Populations, *, pooled: bool) -> Observations:
-    """If `pooled`, the rows that repeat one statement share the weight of a single row."""
-    last_years = frame.end_year.fillna(frame.year).to_numpy(int)
-    totals = [
-        populations.cells(group, area, year)
-        for years in (frame.year, last_years)
-        for group, area, year in zip(frame.group, frame.area, years, strict=True)
-    ]
-    repeats = frame.groupby("statement").statement.transform("size").where(frame.statement != "", 1)
-    return Observations(
-        logged=to_log_scale(frame.value.to_numpy(float), (frame.kind == "trend").to_numpy()),
-        sigma=frame.sigma.to_numpy(float),
-        weight=1 / repeats.to_numpy(float) if pooled else np.ones(len(frame)),
-        is_index=(frame.kind == "index").to_numpy(),
-        span=(last_years - frame.year.to_numpy(int)).astype(float),
-        series=pd.factorize(frame.series)[0],
-        extra=np.full(len(frame), -1),
-        cells=np.array([cell for total in totals for cell in total], int),
-        owners=np.repeat(np.arange(len(totals)), [len(total) for total in totals]),
-    )

@@ -26,3 +26,11 @@ def provenance() -> dict[str, dict[str, str]]:
     data = folder("calendar_data")
     sources = tomllib.loads((data / "sources.toml").read_text(encoding="utf-8"))
     return {digest((data / name).read_bytes()): entry for name, entry in sources.items()}
+
+
+def model_like(source: bytes) -> Path | None:
+    """The shipped example that this is a copy of, but for its line ends."""
+    files = folder("fits").glob("*.py")
+    return next(
+        (path for path in files if path.read_bytes().splitlines() == source.splitlines()), None
+    )

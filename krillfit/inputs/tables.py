@@ -152,7 +152,7 @@ class Table:
     def note(self, text: str, rows: Sequence[int] = ()) -> None:
         """Tell the user of something that was skipped or filled in."""
         listed = ", ".join(map(str, rows[:10])) + (", …" if len(rows) > 10 else "")
-        where = f" (row{'s' * (len(rows) > 1)} {listed})" if rows else ""
+        where = f" (row{('s' if len(rows) > 1 else '')} {listed})" if rows else ""
         if (note := f"{self.label}: {text}{where}.") not in self.notes:
             self.notes.append(note)
 

@@ -11,6 +11,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import xlog1py, xlogy
+from jax.scipy.stats import norm
 
 from krillfit.core.errors import InputError, unknown
 from krillfit.core.model import Floats, Parameter
@@ -35,18 +37,58 @@ class Prior:
             "" if math.isnan(self.first) else f"({self.first:g}, {self.second:g})"
         )
 
-    def log_density(self, value: Any, xp: Any = jnp) -> jax.Array:
-        """Up to a constant. `xp` is jax.numpy or numpy."""
+    def log_density(self, value: Any) -> jax.Array:
+        """Up to a constant, which leaves a normal's as −z²/2."""
         if self.family == "uniform":
             return 0 * value
-        if self.family == "normal":
-            return -(((value - self.first) / self.second) ** 2) / 2
+        if self.family == "loguniform":
+            return -jnp.log(value)
         if self.family == "beta":
-            return (self.first - 1) * xp.log(value) + (self.second - 1) * xp.log1p(-value)
-        logged = xp.log(value)
-        if self.family == "lognormal":
-            return -logged - ((logged - self.first) / self.second) ** 2 / 2
-        return -logged
+            return xlogy(self.first - 1, value) + xlog1py(self.second - 1, -value)
+        on_scale = jnp.log(value) if self.family == "lognormal" else value
+        density = norm.logpdf(on_scale, self.first, self.second) - norm.logpdf(0, 0, self.second)
+        return density - (on_scale if self.family == "lognormal" else 0)
+
+    def distribution(self, lower: float, upper: float) -> "Truncated":
+        from scipy import stats  # slow to import
+
+        first, second = self.first, self.second
+        whole = {
+            "uniform": lambda: stats.uniform(lower, upper - lower),
+            "loguniform": lambda: stats.loguniform(lower, upper),
+            "normal": lambda: stats.truncnorm(
+                (lower - first) / second, (upper - first) / second, first, second
+            ),
+            "lognormal": lambda: stats.lognorm(second, scale=math.exp(first)),
+            "beta": lambda: stats.beta(first, second),
+        }
+        return Truncated(whole[self.family](), lower, upper)
+
+    def constant(self, lower: float, upper: float) -> float:
+        """What −`log_density` leaves out of −ln of the density."""
+        known = self.distribution(lower, upper)
+        middle = known.quantiles(np.array(0.5))
+        return float(self.log_density(middle) - known.whole.logpdf(middle) + math.log(known.mass))
+
+
+@dataclass(frozen=True)
+class Truncated:
+    """One of SciPy's distributions, cut off at a parameter's bounds."""
+
+    whole: Any
+    lower: float
+    upper: float
+
+    @property
+    def mass(self) -> float:
+        return float(self.whole.cdf(self.upper) - self.whole.cdf(self.lower))
+
+    def cdf(self, values: Floats) -> Floats:
+        return (self.whole.cdf(values) - self.whole.cdf(self.lower)) / self.mass
+
+    def quantiles(self, chances: Floats) -> Floats:
+        found = self.whole.ppf(self.whole.cdf(self.lower) + chances * self.mass)
+        return np.clip(found, self.lower, self.upper)
 
 
 def prior_of(parameter: Parameter) -> Prior:
@@ -73,13 +115,3 @@ def prior_of(parameter: Parameter) -> Prior:
     if family == "beta" and (parameter.lower < 0 or parameter.upper > 1):
         raise InputError(f"{where} is beta, so its bounds must lie within 0 and 1.")
     return Prior(family, *numbers)
-
-
-def tabulated(parameter: Parameter, edges: Floats) -> Floats:
-    """The prior's mass between `edges`, which span the bounds on the parameter's scale."""
-    middles = (edges[1:] + edges[:-1]) / 2
-    is_log = parameter.scale == "log"
-    logs = np.asarray(prior_of(parameter).log_density(np.exp(middles) if is_log else middles, np))
-    logs = logs + middles * is_log
-    masses = np.exp(logs - logs.max()) * np.diff(edges)
-    return masses / masses.sum()

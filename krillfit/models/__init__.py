@@ -5,9 +5,8 @@ SHIPPED = {
     "mori-butterworth": "krillfit.models.mori_butterworth",
     "foosa": "krillfit.models.foosa",
 }
-# Each has `study(request, inputs, sources)`, and its usual number of TRIALS.
-FUTURES = {"smom": "krillfit.models.smom.future", "foosa": "krillfit.models.foosa.future"}
-# The same, for the models that are only projected, and so need no fit.
+# One that can be projected also has `study(request, inputs, sources)`, and its usual number of
+# TRIALS. These have only those, as they need no fit.
 STUDIES = {
     "omp-1989": "krillfit.models.omp_1989",
     "predator-response": "krillfit.models.predator_response",

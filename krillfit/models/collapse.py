@@ -36,4 +36,4 @@ def collapses(
 
 def collapse_warnings(found: Mapping[str, int], years: Sequence[int]) -> list[str]:
     fallen = listing((f"{name} in {year}" for name, year in found.items()), most=20)
-    return [f"Collapsed to under {COLLAPSE:.0%} of the {years[0]} size: {fallen}."] * bool(found)
+    return [f"Collapsed to under {COLLAPSE:.0%} of the {years[0]} size: {fallen}."] if found else []

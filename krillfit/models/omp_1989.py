@@ -208,6 +208,6 @@ def _tables(
     columns = ["table", "C_c", "c_r", "stock", "statistic", "mean", "sd", "strategy"]
     statistics = pd.DataFrame(rows, columns=columns).astype({"table": "Int64"})
     return {
-        "statistics": statistics.drop(columns=["strategy"] * is_paper),
+        "statistics": statistics.drop(columns="strategy") if is_paper else statistics,
         "calibration": pd.DataFrame([calibration(mortality)]),
     }, []

@@ -7,10 +7,11 @@ from types import ModuleType
 
 from krillfit.core import limits
 from krillfit.core.errors import InputError, unknown
-from krillfit.core.model import Model, Parameter
+from krillfit.core.model import Model, Observable, Parameter
 from krillfit.inputs.config import FitConfig
 from krillfit.inputs.files import Files
 from krillfit.inputs.model_inputs import Inputs
+from krillfit.likelihood.families import FAMILIES, NAMES
 from krillfit.models import SHIPPED
 
 
@@ -46,11 +47,30 @@ def _check(model: object) -> None:
         raise InputError(f"a model must have between 1 and {limits.YEARS:,} years.")
     if list(model.years) != sorted({int(year) for year in model.years}):
         raise InputError("the model's years must be whole numbers, in rising order.")
-    if not model.populations:
+    if not (model.populations or model.observables):
         raise InputError("the model must declare at least one group in populations.")
-    for group, areas in model.populations.items():
+    if not all(map(callable, model.terms.values())):
+        raise InputError("each of the model's terms must be a function of p, the output and data.")
+    for name, each in model.observables.items():
+        _check_observable(model, name, each)
+    others = {name: each.areas for name, each in model.observables.items()}
+    for group, areas in {**model.populations, **others}.items():
         is_list = not isinstance(areas, str) and all(isinstance(area, str) for area in areas)
         if not is_list or not 1 <= len(set(areas)) == len(areas) <= limits.AREAS:
             raise InputError(
                 f"the areas of '{group}' must be a list of 1 to {limits.AREAS} distinct names."
             )
+
+
+def _check_observable(model: Model, name: str, observable: object) -> None:
+    if not isinstance(observable, Observable):
+        raise InputError(f"the model's observable '{name}' must be a krillfit.Observable.")
+    if NAMES.find(observable.family) is None:
+        raise InputError(
+            f"the observable {name}: " + unknown("family", observable.family, FAMILIES)
+        )
+    if observable.share_of not in (None, *model.populations):
+        problem = unknown("population", str(observable.share_of), model.populations)
+        raise InputError(f"the observable {name} is the share of an {problem}")
+    if list(model.populations.get(name, observable.areas)) != list(observable.areas):
+        raise InputError(f"{name} has other areas as an observable than as a population.")

@@ -5,16 +5,14 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from krillfit.core.errors import InputError, unknown
-from krillfit.core.model import Flags, Floats
+from krillfit.core.model import Flags, Floats, Model
 from krillfit.core.names import Vocabulary
 from krillfit.projection.rules import Rule, fixed
+from krillfit.projection.tally import Layout, Tally
 from krillfit.projection.trial import World
 
 if TYPE_CHECKING:
     import pandas as pd
-
-    from krillfit.projection.tally import Tally
-    from krillfit.workflows.problem import Problem
 
 
 @dataclass(frozen=True)
@@ -45,7 +43,7 @@ class Request:
         for rule in self.rules or [next(iter(shipped))]:
             if not isinstance(rule, str):
                 name = getattr(rule, "__name__", "rule")
-                rules[name + f" {len(rules) + 1}" * (name in (*rules, *shipped))] = rule
+                rules[name + (f" {len(rules) + 1}" if name in (*rules, *shipped) else "")] = rule
             elif found := Vocabulary(shipped).find(rule):
                 rules[found] = shipped[found]
             else:
@@ -56,11 +54,20 @@ class Request:
 
 
 @dataclass(frozen=True)
+class Conditioned:
+    """A model with one set of values."""
+
+    model: Model
+    values: Mapping[str, Floats]  # all `h[...]` under `h`
+    settings: Mapping[str, Any]
+
+
+@dataclass(frozen=True)
 class Source:
     """Conditioned parameter sets, by their numbers: a fit, the members of a set, or draws."""
 
     name: str
-    models: Mapping[int, tuple["Problem", Floats]]  # each with the x of its estimates
+    models: Mapping[int, Conditioned]
     sets: Sequence[int]  # the number that each trial takes
     is_one_set: bool
 
@@ -78,15 +85,6 @@ class Scenario:
 
 
 UNFISHED = Scenario("unfished", 0.0, fixed, is_main=True)
-
-
-@dataclass(frozen=True)
-class Layout:
-    """The labels of a model's populations. Krill come first."""
-
-    populations: Sequence[tuple[str, str]]
-    first_year: int
-    regions: Mapping[str, Sequence[str]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -116,7 +114,7 @@ class Case:
         return next(iter(self.starts.values()))
 
 
-Conclude = Callable[[Mapping[str, Sequence["Tally"]]], tuple[dict[str, "pd.DataFrame"], list[str]]]
+Conclude = Callable[[Mapping[str, Sequence[Tally]]], tuple[dict[str, "pd.DataFrame"], list[str]]]
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,6 @@ import numpy as np
 
 from krillfit.core.labels import ALL_AREAS
 from krillfit.core.model import Flags, Floats
-from krillfit.projection.study import Layout
 from krillfit.projection.trial import Path
 
 PROBABILITIES = (
@@ -23,6 +22,15 @@ PROBABILITIES = (
 _KRILL_LOW, _KRILL_ESCAPEMENT = 0.2, 0.75
 _MOST_RECOVERY_YEARS = 30
 Measure = tuple[str, Any, Any]  # a name; each trial's numerator, denominator
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The labels of a model's populations. Krill come first."""
+
+    populations: Sequence[tuple[str, str]]
+    first_year: int
+    regions: Mapping[str, Sequence[str]] = field(default_factory=dict)
 
 
 class Places:

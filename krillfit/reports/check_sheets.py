@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from krillfit.core.records import as_fit, level_of
 from krillfit.core.result import Result
 from krillfit.core.wording import number
 from krillfit.reports.check_figures import group_totals
@@ -18,7 +19,7 @@ TITLES = {
 
 
 def posterior_verdict(result: Result) -> list[str]:
-    facts, summary = result.record["posterior"], result.tables["posterior"]
+    facts, summary = as_fit(result.record)["posterior"], result.tables["posterior"]
     run = f"{facts['chains']} chains of {facts['draws']:,} draws"
     if not facts["converged"]:
         return [
@@ -41,7 +42,7 @@ def posterior_sheet(result: Result) -> Sheet:
 
 
 def intervals_sheet(result: Result) -> Sheet:
-    table, level = result.tables["intervals"], percent(result.record["level"])
+    table, level = result.tables["intervals"], percent(level_of(result.record))
     columns = {"name": "Name"}
     for kind in ("wald", "profile", "posterior"):
         ends = zip(table[f"{kind}_lower"], table[f"{kind}_upper"], strict=True)
@@ -84,7 +85,7 @@ def diagnostic_sheets(result: Result, check: str) -> Iterator[Sheet]:
         yield Sheet(
             headings, list(zip(first.name, *texts, strict=True)), [False] + [True] * len(cells)
         )
-    if check == "self-test":
+    if check == "self-test" and "self_test" in tables:
         columns = {
             "name": "Name",
             "truth": "Truth",

@@ -91,8 +91,9 @@ def residual_figures(residuals: pd.DataFrame) -> Iterator[Picture]:
             canvas.use_year_labels(axes.xaxis)
         yield panels.picture(
             "Residuals by data component",
-            "ln(observed/predicted) over its standard deviation, so a point above zero is an "
-            "observation above the model. 95% should lie in the grey band. Points can coincide.",
+            "Quantile residuals, which for lognormal errors are ln(observed/predicted) over its "
+            "standard deviation. A point above zero is an observation above the model. 95% should "
+            "lie in the grey band, in no pattern. Points can coincide.",
         )
 
 

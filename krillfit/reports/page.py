@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from krillfit.core.intervals import cutoff
+from krillfit.core.records import as_fit, as_run, as_set, level_of
 from krillfit.core.result import Result, yearly
 from krillfit.core.wording import number
 from krillfit.reports import check_figures, check_sheets, fit_figures, risk_page, sheets
@@ -45,8 +46,8 @@ def _linear(parameters: pd.DataFrame) -> set[str]:
 
 
 def _single_run(result: Result) -> Iterator[Section]:
-    record, tables = result.record, result.tables
-    level = record.get("level", 0.95)
+    record, tables = as_run(result.record), result.tables
+    level = level_of(record)
     if "estimates" in tables:
         yield _estimates(result)
     if "alternatives" in tables:
@@ -67,7 +68,7 @@ def _single_run(result: Result) -> Iterator[Section]:
         "An explored band spans the trajectories of all parameter sets that were found within the "
         "cut-off. The true profile band is at least as wide."
     )
-    yield Section("Trajectories", [*[caveat] * (method == "explored"), *figures])
+    yield Section("Trajectories", [caveat, *figures] if method == "explored" else list(figures))
     yield Section(
         "Inside the model", list(fit_figures.chart_figures(record["charts"], tables["charts"]))
     )
@@ -82,6 +83,8 @@ def _single_run(result: Result) -> Iterator[Section]:
         )
     if len(tables["residuals"]):
         yield _residuals(result)
+    if record["kind"] != "fit":
+        return
     if "posterior" in record:
         yield _posterior(result)
     for check, remarks in record.get("diagnostics", {}).items():
@@ -89,7 +92,7 @@ def _single_run(result: Result) -> Iterator[Section]:
 
 
 def _posterior(result: Result) -> Section:
-    tables, is_sound = result.tables, result.record["posterior"]["converged"]
+    tables, is_sound = result.tables, as_fit(result.record)["posterior"]["converged"]
     headline, *faults = check_sheets.posterior_verdict(result)
     blocks: list[Block] = [
         Banner(headline, is_sound),
@@ -97,7 +100,7 @@ def _posterior(result: Result) -> Section:
         check_sheets.posterior_sheet(result),
     ]
     if is_sound:
-        linear, level = _linear(tables["parameters"]), percent(result.record["level"])
+        linear, level = _linear(tables["parameters"]), percent(level_of(result.record))
         blocks += [
             "Narrowed by is 1 − posterior variance/prior variance, on the parameter's scale. Near "
             "zero, the posterior is only the prior.",
@@ -133,7 +136,7 @@ def _diagnostic(result: Result, check: str, remarks: Sequence[str]) -> Section:
 
 
 def _estimates(result: Result) -> Section:
-    tables, level = result.tables, result.record["level"]
+    tables, level = result.tables, level_of(result.record)
     text = "SE is from the Hessian, and takes any estimate that is on a bound as known."
     if tables["estimates"].lower.notna().any():
         text = (
@@ -184,7 +187,7 @@ def _alternatives(result: Result) -> Section:
         "Other assumptions",
         [
             "The same fit with one assumption changed: estimates, with "
-            f"{percent(result.record['level'])} profile limits. Values of −lnL compare only "
+            f"{percent(level_of(result.record))} profile limits. Values of −lnL compare only "
             "between fits that count replicates alike.",
             Sheet(["Name", *map(str, columns)], rows, [False] + [True] * len(columns)),
         ],
@@ -256,7 +259,9 @@ def _reference_set(result: Result) -> Iterator[Section]:
         yield Section("Trajectories", [text, *figures])
     if "member_estimates" in tables:
         limits = (
-            f", with {percent(result.record['level'])} profile limits" * result.record["profile"]
+            f", with {percent(level_of(result.record))} profile limits"
+            if as_set(result.record)["profile"]
+            else ""
         )
         estimates = tables["member_estimates"]
         figures = fit_figures.interval_figures(
@@ -294,6 +299,6 @@ def _inputs(result: Result) -> Section:
             Folded("All parameters, with their bounds and sources", sheets.parameters_sheet(table))
         )
     settings = ", ".join(f"{name} = {value}" for name, value in record["settings"].items())
-    if sources := record.get("sources"):
+    if record["kind"] == "projection" and (sources := record["sources"]):
         blocks.append("From: " + ", ".join(f"{name} ({id})" for name, id in sources.items()) + ".")
     return Section("Inputs and their caveats", [*blocks, f"Settings: {settings}."])

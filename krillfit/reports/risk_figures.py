@@ -109,7 +109,7 @@ class RiskFigures:
             )
 
     def fans(self, *, is_relative: bool, by_area: bool) -> Iterator[Picture]:
-        prefix = "relative_" * is_relative
+        prefix = "relative_" if is_relative else ""
         table = self._fans[self._fans.strategy != UNFISHED.strategy] if is_relative else self._fans
         fans = _split(table, ["year", *(prefix + name for name in ("median", "lower", "upper"))])
         levels = self._fans.level[self._fans.strategy != UNFISHED.strategy]
@@ -117,18 +117,18 @@ class RiskFigures:
             units = self._record["units"]
             if not is_relative:
                 titles = [
-                    t + f" ({units.get(p[1])})" * (p[1] in units)
+                    t + (f" ({units.get(p[1])})" if p[1] in units else "")
                     for p, t in zip(page, titles, strict=True)
                 ]
             figure = Panels(titles, "Year", "Share of unfished" if is_relative else "Abundance")
             for axes, place in zip(figure.axes, page, strict=True):
                 self._draw_fans(axes, fans.get(place, {}), is_relative=is_relative)
             yield figure.picture(
-                f"Trajectories{' relative to unfished' * is_relative}: {subject}",
+                f"Trajectories{(' relative to unfished' if is_relative else '')}: {subject}",
                 f"At the level {canvas.compact(levels.iloc[0])}. Lines are medians, and shading "
                 "holds 90% of trials, for the first strategy"
                 + ("." if is_relative else " and for no fishing.")
-                + " Fishing stops at the dotted line." * bool(self._record["recovery_years"]),
+                + (" Fishing stops at the dotted line." if self._record["recovery_years"] else ""),
             )
 
     def _draw_fans(self, axes: Axes, fans: Mapping[str, Any], *, is_relative: bool) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from krillfit.core.records import as_projection
 from krillfit.core.result import Result
 from krillfit.projection.batches import FAN_TRIALS
 from krillfit.reports import risk_sheets
@@ -10,7 +11,7 @@ from krillfit.reports.risk_figures import RiskFigures
 
 
 def sections(result: Result) -> Iterator[Section]:
-    record = result.record
+    record = as_projection(result.record)
     figures = RiskFigures(record, result.tables)
     meanings = risk_sheets.meanings(record)
 

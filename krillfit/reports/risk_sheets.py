@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from krillfit.core.records import as_projection
 from krillfit.core.result import Result
 from krillfit.core.wording import number
 from krillfit.projection.study import UNFISHED
@@ -76,7 +77,7 @@ def leading_sheets(result: Result) -> Iterator[tuple[str, Sheet]]:
     """What to read first, each with its caption."""
     tables = result.tables
     if "statistics" in tables:
-        yield _statistics(tables["statistics"], result.record["trials"])
+        yield _statistics(tables["statistics"], as_projection(result.record)["trials"])
     elif "response" in tables:
         yield from _response(tables["response"])
     else:
@@ -85,7 +86,8 @@ def leading_sheets(result: Result) -> Iterator[tuple[str, Sheet]]:
             "All areas together, with Monte Carlo standard errors. Catch is the yearly mean; "
             "variability is its mean yearly change over that mean; closed is the share of fishing "
             "seasons lost to a threshold. Depleted means under "
-            f"{percent(result.record['depletion'])} of the same trial unfished, when fishing ends.",
+            f"{percent(as_projection(result.record)['depletion'])} of the same trial unfished, "
+            f"when fishing ends.",
             summary_sheet(summary[summary.is_main], result.record),
         )
         risks = main_risks(result).query("measure == 'depletion' and probability > 0")
@@ -115,7 +117,7 @@ def _response(table: pd.DataFrame) -> Iterator[tuple[str, Sheet]]:
     ):
         cells = [
             ("extinct" if pd.isna(row.stochastic) else f"{row.stochastic:.3f}")
-            + f" ({row.deterministic:.2f})" * pd.notna(row.deterministic)
+            + (f" ({row.deterministic:.2f})" if pd.notna(row.deterministic) else "")
             for row in rows.itertuples()
         ]
         levels = [number(level) for level in rows.level]

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from krillfit.core.records import as_set
 from krillfit.core.result import Result
 from krillfit.core.wording import number
 
@@ -58,7 +59,7 @@ def limits_sheet(table: pd.DataFrame, level: float | None) -> Sheet:
 
 def members_sheet(result: Result) -> Sheet:
     members = result.tables["members"]
-    columns = {"member": "Member"} | {factor: factor for factor in result.record["factors"]}
+    columns = {"member": "Member"} | {factor: factor for factor in as_set(result.record)["factors"]}
     columns |= {"nll": "−lnL", "weight": "Weight"}
     flags = members.flag.mask(
         members.flag == "unsustainable", members.unsustainable + " unsustainable"

@@ -13,6 +13,7 @@ from rich.text import Text
 
 from krillfit.core.names import split
 from krillfit.core.progress import Progress
+from krillfit.core.records import as_fit, as_run
 from krillfit.core.result import Result
 from krillfit.reports import check_sheets, risk_sheets, sheets
 
@@ -73,7 +74,8 @@ def show_result(result: Result, folder: Path, table: str = "") -> None:
     if table == "profile_limits":
         limits = result.tables[table]
         _print_sheet(
-            console, sheets.limits_sheet(limits[limits.name.isin(record["last_profiled"])], None)
+            console,
+            sheets.limits_sheet(limits[limits.name.isin(as_fit(record)["last_profiled"])], None),
         )
     elif record["kind"] == "reference-set":
         _print_sheet(console, sheets.members_sheet(result), most=_MOST_MEMBERS)
@@ -84,7 +86,7 @@ def show_result(result: Result, folder: Path, table: str = "") -> None:
     elif record["kind"] == "fit":
         _print_sheet(console, sheets.limits_sheet(result.estimates, record["level"]))
     console.print(result.headline, style="bold green" if result.converged else "bold red")
-    if by_group := record.get("nll_by_group"):
+    if record["kind"] in ("fit", "simulation") and (by_group := as_run(record)["nll_by_group"]):
         parts = ", ".join(f"{group} {nll:.4f}" for group, nll in by_group.items())
         console.print(_printable(f"−lnL by group: {parts}"), soft_wrap=True)
     _print_ending(console, result.warnings, folder)
@@ -98,7 +100,7 @@ def _print_ending(console: Console, warnings: Sequence[str], folder: Path) -> No
 
 
 def show_posterior(result: Result, folder: Path) -> None:
-    console, is_sound = _console(), result.record["posterior"]["converged"]
+    console, is_sound = _console(), as_fit(result.record)["posterior"]["converged"]
     _print_sheet(console, check_sheets.posterior_sheet(result))
     if is_sound:
         _print_sheet(console, check_sheets.intervals_sheet(result))
@@ -109,9 +111,9 @@ def show_posterior(result: Result, folder: Path) -> None:
 
 def show_diagnostics(result: Result, folder: Path, checks: Sequence[str]) -> None:
     console = _console()
-    for check in checks or result.record["diagnostics"]:
+    for check in checks or as_fit(result.record)["diagnostics"]:
         console.print(check_sheets.TITLES[check], style="bold")
-        for remark in result.record["diagnostics"][check]:
+        for remark in as_fit(result.record)["diagnostics"][check]:
             console.print(_printable(remark))
         for sheet in check_sheets.diagnostic_sheets(result, check):
             _print_sheet(console, sheet)

@@ -49,13 +49,21 @@ def trajectory_figures(
     groups: dict[str, list[Place]] = {}
     for place in series:
         groups.setdefault(place[0], []).append(place)
-    totals = [(g, "all") if (g, "all") in places else places[0] for g, places in groups.items()]
+    totals = [
+        (group, "all") if (group, "all") in places else places[0]
+        for group, places in groups.items()
+        if (group, "all") in places or len(places) == 1
+    ]
     for page in canvas.pages(totals):
         titles = [_label(group, units) for group, _ in page]
         yield figure(list(page), titles, "Total over all areas", "All areas together")
     for group, places in groups.items():
         areas = [place for place in places if place not in totals]
-        if not any(place in points for place in areas) and _all_alike([series[p] for p in areas]):
+        if (
+            not any(place in points for place in areas)
+            and len(areas) < len(places)
+            and _all_alike([series[p] for p in areas])
+        ):
             continue
         for page in canvas.pages(areas):
             titles = [area for _, area in page]
@@ -90,7 +98,7 @@ def _caption(runs: list[pd.DataFrame], points: list[pd.DataFrame]) -> str:
             "not identified; a fit with profiles gives one."
         )
     kinds = {kind for table in points for kind in table.kind}
-    if kinds - {"trend"}:
+    if any(t.get("total_sigma", t.sigma)[t.kind != "trend"].notna().any() for t in points):
         text += (
             " Thin whiskers are one standard deviation of the error that the likelihood assumes."
         )
@@ -98,7 +106,7 @@ def _caption(runs: list[pd.DataFrame], points: list[pd.DataFrame]) -> str:
         text += " An index is scaled to the model."
     if "trend" in kinds:
         text += " A trend is drawn with its observed slope, at the model's level."
-    return text + _KEY * any(run.value.max() >= 1000 for run in runs)
+    return text + (_KEY if any(run.value.max() >= 1000 for run in runs) else "")
 
 
 def _draw_run(
@@ -143,18 +151,31 @@ def _draw_observations(axes: Axes, points: pd.DataFrame, run: pd.DataFrame) -> N
         rows = points[points.kind == kind]
         if rows.empty:
             continue
-        scale = np.ones(len(rows))
+        scale = 1 / rows.get("trials", pd.Series(1.0, rows.index)).fillna(1).to_numpy()
         if kind == "index":
             with np.errstate(all="ignore"):
                 offsets = np.log(model[rows.year].to_numpy() / rows.get("predicted", rows.value))
+            offsets = offsets.where(np.isfinite(offsets))
             scale = np.exp(offsets.groupby(rows.series).transform("mean")).to_numpy()
         years, values = rows.year.to_numpy(), rows.value.to_numpy() * scale
         spread = np.exp(rows.get("total_sigma", rows.sigma).to_numpy())
         canvas.whiskers(axes, years, values / spread, values * spread, color=FAINT, lw=0.6)
-        if (rows.low.notna() & rows.high.notna()).any():
-            low, high = rows.low.to_numpy() * scale, rows.high.to_numpy() * scale
+        is_range = rows.value.isna().to_numpy()
+        low, high = rows.low.to_numpy() * scale, rows.high.to_numpy() * scale
+        if (has_both := ~np.isnan(low + high) & ~is_range).any():
+            ends = (years[has_both], low[has_both], high[has_both])
             canvas.whiskers(
-                axes, years, low, high, color=OBSERVED, lw=2.6, alpha=0.75, label="Plausible range"
+                axes, *ends, color=OBSERVED, lw=2.6, alpha=0.75, label="Plausible range"
             )
+        if is_range.any():
+            top = 1.2 * np.nanmax([*low, *high, model.max()])
+            ends = (
+                years[is_range],
+                np.nan_to_num(low[is_range]),
+                np.nan_to_num(high[is_range], nan=top),
+            )
+            canvas.whiskers(axes, *ends, color=OBSERVED, lw=2, alpha=0.5, label="Observed range")
+        if is_range.all():
+            continue
         size = 3 if len(rows) < 15 else 1.8
         axes.plot(years, values, marker, ms=size, mfc="white", mec=INK, mew=0.7, label=label)

@@ -12,13 +12,14 @@ import os
 import shutil
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path, PurePosixPath
-from typing import Any
+from typing import Any, cast
 
 import filelock
 
-from krillfit import __version__
 from krillfit.core.errors import InputError
+from krillfit.core.records import Record
 from krillfit.core.result import FORMAT_VERSION, Result
+from krillfit.core.version import __version__
 from krillfit.inputs.shipped import digest
 from krillfit.storage import csv_tables
 
@@ -96,7 +97,7 @@ def write(folder: Path, result: Result, report: str) -> None:
         _refuse_to_overwrite(folder, files)
         try:
             shutil.rmtree(staging, ignore_errors=True)
-            for name, content in (files | _results_to_keep(folder, record["kind"])).items():
+            for name, content in (files | _results_to_keep(folder, result.record["kind"])).items():
                 _write_durably(staging / name, content)
             _commit(folder, record)
         finally:
@@ -328,5 +329,8 @@ def read(folder: Path) -> Result:
     }
     known = {REPORT, *(f"{name}.csv" for name in tables), *(_INPUTS + name for name in inputs)}
     return Result(
-        record, tables, inputs, {name: checked(name, files) for name in files if name not in known}
+        cast(Record, record),
+        tables,
+        inputs,
+        {name: checked(name, files) for name in files if name not in known},
     )

@@ -12,7 +12,6 @@ from krillfit.core.wording import listing, number
 from krillfit.inference.estimate import Estimate, Plan, estimate, search
 from krillfit.inference.search.starts import starting_points
 from krillfit.inputs.config import Alternative
-from krillfit.workflows.options import Options
 from krillfit.workflows.problem import Changes, Problem
 from krillfit.workflows.tabulate import limits_table
 
@@ -56,7 +55,7 @@ def prepare(problem: Problem) -> Prepared:
 
 
 def compare(
-    problem: Problem, found: Estimate, others: Prepared, options: Options, progress: Progress
+    problem: Problem, found: Estimate, others: Prepared, starts: int, plan: Plan, progress: Progress
 ) -> pd.DataFrame:
     """Under each alternative, the estimates and limits of the fit's own free parameters."""
     advance, tables = progress("Alternatives", len(others.problems)), []
@@ -65,10 +64,10 @@ def compare(
         objective, space = other.objective, other.space
         shared = [n for n in space.free_names if n in problem.space.free_names]
         nearby = space.vector(space.values(space.start) | {n: estimates[n] for n in shared})
-        starts = [nearby, *starting_points(objective, min(options.starts, _STARTS), options.seed)]
+        begun = [nearby, *starting_points(objective, min(starts, _STARTS), plan.seed)]
         quantities = [objective.index.named(n) for n in shared]
-        plan = Plan(options.level, quantities, hops=other.config.hops, seed=options.seed)
-        refit = estimate(objective, search(objective, starts, plan.hops, plan.seed), plan)
+        own = Plan(plan.level, quantities, hops=other.config.hops, seed=plan.seed)
+        refit = estimate(objective, search(objective, begun, own.hops, own.seed), own)
         table = limits_table(other, quantities, refit)
         table.insert(0, "alternative", name)
         tables.append(table.assign(nll=refit.best.nll, converged=refit.verdict.converged))

@@ -9,10 +9,10 @@ import pandas as pd
 
 from krillfit.core.errors import InputError
 from krillfit.core.model import Floats
+from krillfit.core.records import as_fit, as_run
 from krillfit.core.result import Result
-from krillfit.inference.objective.objective import nll_alone
 from krillfit.projection.batches import deal
-from krillfit.projection.study import Source
+from krillfit.projection.study import Conditioned, Source
 from krillfit.workflows.grid import stored_members
 from krillfit.workflows.problem import Changes, Problem
 from krillfit.workflows.profiling import require_unchanged
@@ -37,16 +37,16 @@ def source_of(name: str, result: Result, choice: Choice) -> tuple[Source, list[s
         return _members(name, problem, result, choice.trials)
     has_estimates = kind == "fit" and not math.isnan(result.nll)
     if not (result.converged or (choice.allow_unconverged and has_estimates)):
-        remedy = " To project it all the same, add --allow-unconverged." * has_estimates
+        remedy = " To project it all the same, add --allow-unconverged." if has_estimates else ""
         raise InputError(f"{name}: {result.headline}{remedy}")
     x = (
-        _checked(problem, result.record["values"], result.nll)
+        _checked(problem, as_run(result.record)["values"], result.nll)
         if kind == "fit"
         else problem.space.start
     )
     warnings = list(_warnings(name, result, choice))
     if choice.draws is None:
-        return Source(name, {1: (problem, x)}, [1], is_one_set=True), warnings
+        return Source(name, {1: _conditioned(problem, x)}, [1], is_one_set=True), warnings
 
     generator = np.random.default_rng(choice.seed)
     draws = chosen_draws(
@@ -54,13 +54,17 @@ def source_of(name: str, result: Result, choice: Choice) -> tuple[Source, list[s
     )
     numbers = generator.permutation(draws.index + 1)[: choice.trials].tolist()
     values = draws.rename(columns=lambda column: column.removeprefix("at "))
-    models = {n: (problem, problem.space.vector(values.loc[n - 1])) for n in numbers}
+    models = {n: _conditioned(problem, problem.space.vector(values.loc[n - 1])) for n in numbers}
     return Source(name, models, numbers, is_one_set=False), warnings
+
+
+def _conditioned(problem: Problem, x: Floats) -> Conditioned:
+    return Conditioned(problem.model, problem.space.by_stem(x), problem.settings)
 
 
 def _checked(problem: Problem, values: Mapping[str, float], nll: float) -> Floats:
     x = problem.space.vector(values)
-    require_unchanged(nll_alone(problem.traced, problem.space, problem.arrays, x), nll)
+    require_unchanged(problem.objective.value(x), nll)
     return x
 
 
@@ -74,7 +78,7 @@ def _warnings(name: str, result: Result, choice: Choice) -> Iterator[str]:
                 f"{choice.trials:,} trials share {choice.draws:,} draws, so the Monte Carlo errors "
                 f"are those of {choice.draws:,} trials. Give as many --draws as --trials."
             )
-        if not result.record.get("posterior", {}).get("converged"):
+        if not as_fit(result.record)["posterior"]["converged"]:
             yield f"The chains of {name} did not converge, so its draws are not a posterior."
     elif result.record["kind"] == "fit":
         yield (
@@ -93,9 +97,9 @@ def _members(name: str, problem: Problem, result: Result, trials: int) -> tuple[
     members = stored_members(result)
     sets = weighted.index[deal(weighted.weight.to_numpy(), trials)].tolist()
 
-    def model(row: pd.Series) -> tuple[Problem, Floats]:
+    def model(row: pd.Series) -> Conditioned:
         own = problem.changed(Changes(members[row.name - 1].settings))
-        return own, _checked(own, row, row.nll)
+        return _conditioned(own, _checked(own, row, row.nll))
 
     models = {number: model(weighted.loc[number]) for number in dict.fromkeys(sets)}
     warnings = [f"In {name}: {warning}" for warning in result.warnings]

@@ -13,6 +13,7 @@ from krillfit.core.errors import InputError, unknown
 from krillfit.core.model import Flags, Floats
 from krillfit.core.names import select
 from krillfit.core.progress import Progress
+from krillfit.core.records import as_fit, level_of
 from krillfit.core.result import Result
 from krillfit.core.wording import counted, listing, number
 from krillfit.core.workers import Workers
@@ -22,10 +23,12 @@ from krillfit.inference.objective.point import Point
 from krillfit.inference.objective.quantities import Quantity
 from krillfit.inference.search.starts import SAME_MINIMUM, minimise
 from krillfit.inference.solve.feasible_set import feasible_set
-from krillfit.likelihood.observations import draw
+from krillfit.likelihood.observations import Observations
+from krillfit.likelihood.residuals import simulated
 from krillfit.workflows import fitting, tabulate
 from krillfit.workflows.problem import Problem
 from krillfit.workflows.profiling import stored_point
+from krillfit.workflows.simulation import unsimulated
 
 CHECKS = ("jitter", "retrospective", "leave-out", "self-test")
 
@@ -62,10 +65,10 @@ class _Bench:
     def plan(self, limits: Sequence[Quantity] = ()) -> Plan:
         return Plan(self.level, limits, hops=self.problem.config.hops, seed=self.request.seed)
 
-    def without(self, dropped: Flags) -> tuple[Objective, Estimate]:
+    def without(self, dropped: Flags, terms: Sequence[str] = ()) -> tuple[Objective, Estimate]:
         arrays = self.problem.arrays
-        objective = self.problem.objective.with_observations(
-            arrays._replace(weight=arrays.weight * ~dropped)
+        objective = self.problem.objective.with_data(
+            arrays._replace(weight=arrays.weight * ~dropped), terms
         )
         return objective, _refit(objective, self.best.x, self.plan())
 
@@ -76,18 +79,19 @@ def diagnose(problem: Problem, result: Result, request: Request, progress: Progr
         if check not in runners:
             raise InputError(unknown("check", check, CHECKS))
     bench = _Bench(
-        problem, stored_point(problem, result), result.record["level"], request, progress
+        problem, stored_point(problem, result), level_of(result.record), request, progress
     )
     if not problem.space.free:
         raise InputError("this fit estimates nothing, so there is nothing to diagnose.")
     _true_values(bench)  # to refuse a bad one before any work is done
-    tables, remarks = dict(result.tables), dict(result.record.get("diagnostics", {}))
+    tables, remarks = dict(result.tables), dict(as_fit(result.record).get("diagnostics", {}))
     for check in request.checks or CHECKS:
         added, remarks[check] = runners[check](bench)
         tables |= added
     # A better fit undoes the verdict, so it is told at the top of the report too.
     alarms = [text for text in remarks.get("jitter", [])[1:] if text not in result.warnings]
-    record = {**result.record, "diagnostics": remarks, "warnings": [*alarms, *result.warnings]}
+    record = as_fit(result.record).copy()
+    record.update({"diagnostics": remarks, "warnings": [*alarms, *result.warnings]})
     return dataclasses.replace(result, record=record, tables=tables)
 
 
@@ -168,6 +172,10 @@ def _retrospective(bench: _Bench) -> tuple[Tables, list[str]]:
     spans = np.abs(reader.gradients(bench.best)) @ problem.space.width
     is_estimated = spans > 1e-9 * np.abs(reader.values(bench.best))
     advance, remarks = bench.progress("Retrospective", len(last_years)), []
+    if problem.model.terms:
+        remarks.append(
+            f"The term {listing(problem.model.terms)} has no years, so is in every peel."
+        )
     runs, estimates, forecasts = [], [], []
     for peel, last_year in enumerate(last_years, start=1):
         peeled = years > last_year
@@ -205,27 +213,28 @@ def _forecast_errors(
     problem: Problem, objective: Objective, found: Estimate, peeled: Flags, run: pd.DataFrame
 ) -> pd.DataFrame:
     """How far each peeled observation lies from what the rest predict, where they predict it."""
-    observed, (_, comparison) = problem.observed, objective.details(found.best.x)
+    observed = problem.observed
+    errors = tabulate.residual_table(problem, objective.details(found.best.x).comparison)
     is_known = observed.merge(
         run, on=["group", "area", "year"], how="left", suffixes=("_observed", "")
     ).value.notna()
     has_scale = (observed.kind != "index") | observed.series.isin(
         observed.series[~peeled & (observed.kind == "index")]
     )
-    errors = np.where(is_known & has_scale, problem.arrays.logged - comparison.expected, np.nan)
     table = observed[["series", "group", "area", "year"]].assign(
-        log_error=errors, residual=errors / comparison.sigma
+        log_error=errors.log_residual.where(is_known & has_scale),
+        residual=errors.residual.where(is_known & has_scale),
     )
     return table[peeled]
 
 
 def _leave_out(bench: _Bench) -> tuple[Tables, list[str]]:
-    series = bench.problem.observed.series
-    if series.nunique() < 2:
+    series, names = bench.problem.observed.series, list(dict.fromkeys(bench.problem.components))
+    if len(names) < 2:
         return {}, ["There is only one data component, so none can be left out."]
-    advance, parts, remarks = bench.progress("Leaving out", series.nunique()), [], []
-    for name in series.unique():
-        _, found = bench.without((series == name).to_numpy())
+    advance, parts, remarks = bench.progress("Leaving out", len(names)), [], []
+    for name in names:
+        _, found = bench.without((series == name).to_numpy(), [name])
         parts.append(_estimates(bench, found, left_out=name))
         remarks += _losses(f"Without {name}", found)
         advance()
@@ -243,16 +252,16 @@ def _true_values(bench: _Bench) -> Point:
             if not parameters[name].lower <= value <= parameters[name].upper:
                 raise InputError(f"the true {name}, {value:g}, is outside its bounds.")
             values[name] = value
-    truth = bench.problem.objective(space.vector(values))
+    truth = bench.problem.objective.local(space.vector(values))
     if not math.isfinite(truth.nll):
         raise InputError("the model cannot be run at these true values.")
     return truth
 
 
-def _replicate(context: tuple[Problem, Floats, Plan], logged: Floats) -> pd.DataFrame:
+def _replicate(context: tuple[Problem, Floats, Plan], data: Observations) -> pd.DataFrame:
     """The estimates and limits from one simulated data set."""
     problem, truth, plan = context
-    objective = problem.objective.with_observations(problem.arrays._replace(logged=logged))
+    objective = problem.objective.with_data(data)
     found = _refit(objective, truth, plan)
     table = tabulate.limits_table(problem, plan.limits, found)[
         ["name", "estimate", "lower", "upper"]
@@ -262,12 +271,14 @@ def _replicate(context: tuple[Problem, Floats, Plan], logged: Floats) -> pd.Data
 
 def _self_test(bench: _Bench) -> tuple[Tables, list[str]]:
     problem, count, truth = bench.problem, bench.request.replicates, _true_values(bench)
+    if problem.observed.empty:
+        return {}, [f"{unsimulated(problem)} There is nothing else to simulate."]
     space, free = problem.space, fitting.free_quantities(problem)
-    _, comparison = problem.objective.details(truth.x)
+    comparison = problem.objective.details(truth.x).comparison
     generator = np.random.default_rng([bench.request.seed, 4])
     advance = bench.progress("Self-test", count)
     parts: list[pd.DataFrame] = []
-    data_sets = [draw(comparison, generator) for _ in range(count)]
+    data_sets = [simulated(problem.arrays, comparison, generator) for _ in range(count)]
     context = (problem, truth.x, bench.plan(free))
     with contextlib.closing(bench.request.workers.in_order(_replicate, context, data_sets)) as done:
         for table in done:
@@ -293,10 +304,12 @@ def _self_test(bench: _Bench) -> tuple[Tables, list[str]]:
     remarks = [
         f"{used} of {counted(count, 'replicate')} converged. Their {bench.level:.0%} profile "
         f"intervals held the true value in {usable.covered.mean():.1%} of cases. This assumes "
-        "that errors are independent and as large as stated."
+        "that errors follow their families, and are as large as stated."
         if used
         else f"None of {counted(count, 'replicate')} converged."
     ]
+    if problem.model.terms:
+        remarks.append(f"{unsimulated(problem)} So the coverage is not that of the level.")
     if names := [
         space.free_names[i] for i in np.flatnonzero(~feasible_set(problem.objective).inside(truth))
     ]:

@@ -12,6 +12,7 @@ import pandas as pd
 
 from krillfit.core.errors import ExportWarning, InputError, unknown
 from krillfit.core.model import Floats
+from krillfit.core.records import as_fit
 from krillfit.core.result import Result, yearly
 from krillfit.core.wording import listing
 from krillfit.inference.estimate import Estimate
@@ -89,7 +90,7 @@ def _with_draws(
     is_sound = result.converged
     if not request.hessian:
         draws = chosen_draws(result, count, generator, allow_unconverged=request.allow_unconverged)
-        is_sound = result.record["posterior"]["converged"]
+        is_sound = as_fit(result.record)["posterior"]["converged"]
     problem = reopen()
     best = stored_point(problem, result)
     if request.hessian:
@@ -116,7 +117,7 @@ def _with_draws(
         }
         sets.append(template.model_copy(update=facts))
         if request.format == "r":
-            size = problem.objective.populations.size
+            size = problem.objective.labels.size
             labels = yearly(result.tables["trajectories"])[["group", "area", "year"]]
             states = labels.assign(value=point.quantities[:size])
             states = tabulate.with_steps(problem, point.x, states)
@@ -147,7 +148,7 @@ def _hessian_draws(
     for _ in range(_TRIES_FOR_A_DRAW * count):
         x = best.x + curvature.spread @ generator.normal(size=curvature.spread.shape[1])
         if np.all((space.lower <= x) & (x <= space.upper)) and math.isfinite(
-            (point := problem.objective(x)).nll
+            (point := problem.objective.local(x)).nll
         ):
             points.append(point)
         if len(points) == count:
@@ -196,7 +197,7 @@ def _admb_files(
             "cor": admb.to_cor(one, errors, correlations),
             "krillfit.json": document.to_json(fits.model_copy(update={"sets": [one]})),
         }
-        name = stem.name + f"-{one.set}" * (fits.origin == "reference set")
+        name = stem.name + (f"-{one.set}" if fits.origin == "reference set" else "")
         files |= {
             stem.with_name(f"{name}.{suffix}"): content for suffix, content in contents.items()
         }

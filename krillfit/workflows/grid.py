@@ -8,6 +8,7 @@ from pathlib import PurePath
 
 from krillfit.core import limits
 from krillfit.core.errors import InputError, unknown
+from krillfit.core.records import as_set
 from krillfit.core.result import Result
 from krillfit.core.wording import listing
 from krillfit.inputs.config import Change, Changes, ReferenceSet, TableSource, Value
@@ -75,7 +76,7 @@ def members_of(grid: ReferenceSet, targets: Targets = lambda name: [name]) -> li
 
 def stored_members(result: Result) -> list[Member]:
     grid = stored_config(result).reference_set
-    return [] if grid is None else members_of(grid.in_order(result.record["factors"]))
+    return [] if grid is None else members_of(grid.in_order(as_set(result.record)["factors"]))
 
 
 def _refuse_overlaps(factors: Mapping[str, Sequence[Changes]], targets: Targets) -> None:

@@ -113,6 +113,8 @@ def copy_fit(fit: str, folder: Path) -> Path:
     text = fits[fit].read_text(encoding="utf-8")
     tables = [*re.findall(r'"\.\./calendar_data/([^"]+)"', text), "sources.toml"]
     files = {name: read_bytes(shipped.folder("calendar_data") / name) for name in tables}
+    for name in re.findall(r'^model = "(.+\.py)"', text, re.MULTILINE):
+        files[name] = read_bytes(shipped.folder("fits") / name)
     files["fit.toml"] = text.replace("../calendar_data/", "").encode()
     for name in files:
         if os.path.lexists(folder / name):

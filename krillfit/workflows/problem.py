@@ -13,16 +13,18 @@ import numpy as np
 import pandas as pd
 
 from krillfit.core.errors import InputError, unknown
-from krillfit.core.labels import Populations
+from krillfit.core.labels import Trajectories
 from krillfit.core.model import Floats, Model, Parameter
 from krillfit.core.names import Vocabulary, select, split
 from krillfit.core.wording import listing
+from krillfit.inference.objective.joint import PRIORS
 from krillfit.inference.objective.objective import Objective
 from krillfit.inference.objective.parameters import ParameterSpace
 from krillfit.inference.objective.quantities import Quantity
 from krillfit.inference.objective.tracing import TracedModel
 from krillfit.inputs import observations
 from krillfit.inputs.config import Change, FitConfig, ParameterEntry, TableSource, Value
+from krillfit.inputs.error_model import ErrorModel, as_arrays, error_model
 from krillfit.inputs.files import Files
 from krillfit.inputs.model_inputs import Inputs, Usage, as_number, is_spelling
 from krillfit.inputs.overrides import ParameterEditor
@@ -52,6 +54,7 @@ class Problem:
     space: ParameterSpace
     settings: Mapping[str, Value]
     observed: pd.DataFrame
+    errors: ErrorModel
     arrays: Observations
     tables_used: tuple[str, ...]
     notes: tuple[str, ...]
@@ -62,7 +65,13 @@ class Problem:
 
     @functools.cached_property
     def objective(self) -> Objective:
-        return Objective(self.traced, self.space, self.arrays)
+        count_priors = bool(self.settings["fit_priors"])
+        return Objective(self.traced, self.space, self.arrays, count_priors=count_priors)
+
+    @property
+    def components(self) -> list[str]:
+        """The name of the component that each part of −lnL belongs to."""
+        return [*self.observed.series, *self.objective.terms]
 
     @functools.cached_property
     def named_quantities(self) -> list[Quantity]:
@@ -80,9 +89,7 @@ class Problem:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A worker builds the problem again from its files, a user's model among them."""
-        at_start = (
-            self.objective(self.space.start).quantities if self.config.has_own_model else None
-        )
+        at_start = self.objective.outputs(self.space.start) if self.config.has_own_model else None
         return _rebuilt, (self.name, self.config, self.files, at_start)
 
     def quantities(self, text: str) -> list[Quantity]:
@@ -120,9 +127,7 @@ class Problem:
             self,
             config=self.config.but(parameters=editor.differences()),
             space=space,
-            arrays=self.arrays._replace(
-                extra=observations.extra_places(self.observed, space.parameters)
-            ),
+            arrays=self.errors.placed(self.arrays, space.parameters),
             notes=(*self.notes, *twice, *notes),
         )
 
@@ -143,18 +148,19 @@ def assemble(
     config, changes, dropped = _with_files(config, files, changes)
     given = {k: v for k, v in config.settings.items() if k not in changes.set}
     usage, prefix = Usage(), f"{origin}, " if origin else ""
-    inputs = Inputs(given | _plain_values(changes.set), config.tables, files, usage)
+    tables = [observations.open_table(source, files) for source in config.observations]
+    inputs = Inputs(given | _plain_values(changes.set), config.tables, files, usage, tables)
     with model_module(config, files) as module:
         model, strays = _with_own_regions(build_model(module, inputs))
         with located(f"{prefix}[regions]"):
             model = _with_regions(model, config.regions)
-        populations = Populations(model)
+        labels = Trajectories(model)
         sigma = inputs.setting("sigma", 0.0, least=0, most=5)
         replicates = inputs.setting("replicates", "separate", choices=["separate", "pooled"])
-        observed, notes = observations.read_observations(
-            config.observations, files, populations, sigma
-        )
-        declared = [*model.parameters, *observations.error_parameters(observed)]
+        inputs.setting("fit_priors", False)
+        observed, notes = observations.read_observations(config.observations, tables, labels, sigma)
+        errors = error_model(observed, labels, [p.name for p in model.parameters])
+        declared = [*model.parameters, *errors.parameters]
         traced = TracedModel(model, [p.name for p in declared], is_foreign=config.has_own_model)
         if config.has_own_model:
             _ = traced.program  # now, before anything that it reads can change
@@ -167,10 +173,15 @@ def assemble(
         *strays,
         *notes,
         *_set_twice({k: [v] for k, v in usage.spellings.items() if k in changes.set}),
-        *_unused(config, usage, changes, declared),
+        *_unused(config, usage, changes, model.parameters),
     ]
 
+    for clash in set(traced.terms) & {*observed.series, PRIORS}:
+        raise InputError(f"'{clash}' names both a term of the model and another component.")
+
     editor = ParameterEditor(declared, usage.settings)
+    if sigma:  # it serves for the one series whose sigma would be estimated, whatever its family
+        _fix(editor, {p.name: sigma for p in errors.parameters if p.name == "sigma"})
 
     def parameters_of(values: Mapping[str, Change]) -> dict[str, Change]:
         """Whatever the model did not ask for as a setting must be a parameter."""
@@ -194,7 +205,8 @@ def assemble(
         space=space,
         settings=usage.settings,
         observed=observed,
-        arrays=observations.as_arrays(observed, populations, pooled=replicates == "pooled"),
+        errors=errors,
+        arrays=as_arrays(observed, labels, pooled=replicates == "pooled"),
         tables_used=tuple(usage.tables),
         notes=tuple(notes),
     )
@@ -213,7 +225,7 @@ def _fix(editor: ParameterEditor, values: Mapping[str, Change]) -> list[str]:
 def _rebuilt(name: str, config: FitConfig, files: Files, at_start: Floats | None) -> Problem:
     problem = assemble(name, config, files, Changes())
     if at_start is not None and not np.allclose(
-        problem.objective(problem.space.start).quantities, at_start, 1e-7, 0, equal_nan=True
+        problem.objective.outputs(problem.space.start), at_start, 1e-7, 0, equal_nan=True
     ):
         raise InputError(
             f"{config.model} gives other numbers on a worker, so it depends on something that is "
@@ -267,7 +279,7 @@ def _with_files(
 
 def _with_own_regions(model: Model) -> tuple[Model, list[str]]:
     """The model's regions and aliases in its areas' own spelling, and notes on any stray names."""
-    names = dict.fromkeys(area for _, area in Populations(model).pairs)
+    names = dict.fromkeys(area for _, area in Trajectories(model).pairs)
     spelt = Vocabulary(names)
     aliases = {alias: spelt.find(area) or area for alias, area in model.area_aliases.items()}
     areas, regions, notes = Vocabulary(names, aliases), {}, []
@@ -285,7 +297,7 @@ def _with_own_regions(model: Model) -> tuple[Model, list[str]]:
 
 
 def _with_regions(model: Model, regions: Mapping[str, Sequence[str | int]]) -> Model:
-    populations = Populations(model)
+    populations = Trajectories(model)
     areas = {area for _, area in populations.pairs}
     added = {}
     for name, members in regions.items():

@@ -8,24 +8,22 @@ import pandas as pd
 
 from krillfit.core.errors import InputError
 from krillfit.core.progress import Progress
+from krillfit.core.records import as_fit, level_of
 from krillfit.core.result import Result
 from krillfit.inference.estimate import Plan, estimate
 from krillfit.inference.objective.point import Point
 from krillfit.inference.objective.quantities import Quantity
 from krillfit.workflows import fitting, tabulate
-from krillfit.workflows.options import Options
+from krillfit.workflows.fitting import Options
 from krillfit.workflows.problem import Problem
 
 
 def stored_point(problem: Problem, result: Result) -> Point:
     """The fit that `result` records, checked against today's model."""
-    kind = result.record["kind"]
-    if kind != "fit" or math.isnan(result.nll):
-        held = f"a {kind}" if kind != "fit" else "a fit that failed"
-        raise InputError(
-            f"these results hold {held}, and this needs a fit. Run `krillfit fit` first."
-        )
-    point = problem.objective(problem.space.vector(result.record["values"]))
+    record = as_fit(result.record)
+    if math.isnan(result.nll):
+        raise InputError("these results hold a fit that failed, and this needs one with estimates.")
+    point = problem.objective.local(problem.space.vector(record["values"]))
     require_unchanged(point.nll, result.nll)
     return point
 
@@ -46,7 +44,8 @@ def profile(
     points: int,
     progress: Progress,
 ) -> Result:
-    best = stored_point(problem, result)
+    best, stored = stored_point(problem, result), as_fit(result.record)
+    options = Options(stored["starts"], stored["seed"] or 0, stored["level"], stored["profile"])
     free = fitting.free_quantities(problem)
     wanted = [quantity for name in names for quantity in _profilable(problem, name)]
     quantities = list(dict.fromkeys(wanted or [*free, *problem.named_quantities]))
@@ -57,16 +56,11 @@ def profile(
     minima = tabulate.stored_points(problem, result.tables["starts"])
     has_limits = "extremes" in result.tables
     witnesses = tabulate.stored_points(problem, result.tables["extremes"]) if has_limits else []
-    plan = Plan(
-        level, limits, (), quantities, points, problem.config.hops, result.record["seed"], witnesses
-    )
+    plan = Plan(level, limits, (), quantities, points, problem.config.hops, options.seed, witnesses)
     found = estimate(problem.objective, [best, *minima], plan, progress)
 
     warnings = result.warnings
     if found.refitted_from is not None:
-        options = Options(
-            **{field.name: result.record[field.name] for field in dataclasses.fields(Options)}
-        )
         result = fitting.refit(problem, [*minima, found.best], options, progress)
         warnings = [*result.warnings, fitting.lower_minimum_note(found.refitted_from)]
     tables = dict(result.tables)
@@ -75,7 +69,7 @@ def profile(
         "profile_limits": tabulate.limits_table(problem, quantities, found).assign(level=level),
     }
     # At the fit's own level, these limits are at least as good as its own, so take their place.
-    if level == result.record["level"]:
+    if level == level_of(result.record):
         warnings += [text for text in found.verdict.profile_warnings() if text not in warnings]
         tables["estimates"] = tabulate.limits_table(problem, free, found)
         added["extremes"] = tabulate.extremes_table(problem, found)
@@ -84,7 +78,8 @@ def profile(
         tables[name] = pd.concat(
             [earlier[~earlier.name.isin(table.name)], table], ignore_index=True
         )
-    record = {**result.record, "warnings": warnings, "last_profiled": [q.name for q in quantities]}
+    record = as_fit(result.record).copy()
+    record.update({"warnings": warnings, "last_profiled": [q.name for q in quantities]})
     return dataclasses.replace(result, record=record, tables=tables)
 
 

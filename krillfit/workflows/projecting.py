@@ -13,6 +13,7 @@ from typing import Any
 from krillfit.core import limits
 from krillfit.core.errors import InputError, unknown
 from krillfit.core.progress import Progress
+from krillfit.core.records import as_fit
 from krillfit.core.result import Result
 from krillfit.core.workers import Workers
 from krillfit.inputs import shipped
@@ -20,7 +21,7 @@ from krillfit.inputs.config import TableSource, Value
 from krillfit.inputs.files import Files
 from krillfit.inputs.model_inputs import Inputs, Usage
 from krillfit.inputs.rule_files import RuleFile
-from krillfit.models import FUTURES, STUDIES
+from krillfit.models import SHIPPED, STUDIES
 from krillfit.projection.batches import Experiment, run_batch
 from krillfit.projection.study import Request, Study
 from krillfit.projection.tally import Tally, pooled
@@ -135,16 +136,15 @@ def _model_of(subject: str | Mapping[str, Result]) -> tuple[str, ModuleType]:
     models = list(dict.fromkeys(stored_config(result).model for result in subject.values()))
     if len(models) > 1:
         raise InputError(f"these results are of different models: {' and '.join(models)}.")
-    if models[0] not in FUTURES:
-        raise InputError(
-            f"{models[0]} has no krill fishery to project. Fits of {' and '.join(FUTURES)} do."
-        )
-    return models[0], importlib.import_module(FUTURES[models[0]])
+    module = importlib.import_module(SHIPPED[models[0]]) if models[0] in SHIPPED else None
+    if module is None or not hasattr(module, "study"):
+        raise InputError(f"{models[0]} has no krill fishery to project. Fits of smom and foosa do.")
+    return models[0], module
 
 
 def _is_sound(result: Result, effort: Effort) -> bool:
     """A reference set is sound whatever its flagged members did, as they carry no weight."""
-    if effort.draws is not None and not result.record["posterior"]["converged"]:
+    if effort.draws is not None and not as_fit(result.record)["posterior"]["converged"]:
         return False
     return result.converged or result.record["kind"] == "reference-set"
 

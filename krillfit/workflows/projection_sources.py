@@ -7,7 +7,6 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from krillfit.core import limits
 from krillfit.core.errors import InputError, unknown
 from krillfit.core.result import Result
 from krillfit.inputs import shipped
@@ -18,7 +17,6 @@ from krillfit.projection.study import Request
 from krillfit.storage import folder
 from krillfit.workflows import opening, simulation
 from krillfit.workflows.opening import Location
-from krillfit.workflows.options import check_count
 from krillfit.workflows.risk_tables import AVERAGE
 
 _MOST_LEVELS = 200
@@ -31,8 +29,6 @@ def _several(given: Any) -> list[Any]:
 
 def request(catch: Any, gamma: Any, allocation: Any, rule: Any, years: int | None) -> Request:
     """Each of the first four is one value or several."""
-    if years is not None:
-        check_count("years", years, 1, limits.PROJECTED_YEARS)
     rules = [
         read_rule(Path(one).expanduser())
         if not callable(one) and Path(one).suffix == ".py"
@@ -78,7 +74,7 @@ def gather(
     results: dict[str, Result] = {}
     for one in sources:
         name, result = (one.record["name"], one) if isinstance(one, Result) else _opened(one, left)
-        results[name + f" {len(results) + 1}" * (name in (*results, AVERAGE))] = result
+        results[name + (f" {len(results) + 1}" if name in (*results, AVERAGE) else "")] = result
     return results, left
 
 

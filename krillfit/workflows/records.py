@@ -7,14 +7,15 @@ import math
 import platform
 from collections.abc import Mapping
 from pathlib import Path, PurePath, PurePosixPath
-from typing import Any
+from typing import Any, cast
 
 import pandas as pd
 
-from krillfit import __version__
 from krillfit.core.compiling import content_digest
 from krillfit.core.errors import InputError
+from krillfit.core.records import Record, as_conditioned
 from krillfit.core.result import FORMAT_VERSION, Result
+from krillfit.core.version import __version__
 from krillfit.inputs import shipped
 from krillfit.inputs.config import FitConfig, parse_config
 from krillfit.inputs.files import Files
@@ -79,7 +80,7 @@ def new_result(
     identity = [record.get(key) for key in ("kind", "input_hashes", "values", "seed", "level")]
     identity += [record["outcome_hash"], record["settings"]] if kind == "projection" else []
     fit_id = "fit-" + shipped.digest(json.dumps(identity).encode())[:12]
-    return Result({"fit_id": fit_id, **record}, dict(tables), inputs)
+    return Result(cast(Record, {"fit_id": fit_id, **record}), dict(tables), inputs)
 
 
 @functools.cache
@@ -123,7 +124,7 @@ def _provenance(problem: Problem, names: Mapping[str, str]) -> list[dict[str, st
 
 
 def stored_config(result: Result) -> FitConfig:
-    result._refuse_projection()
+    as_conditioned(result.record)
     return parse_config(decode(result.inputs[CONFIG_FILE], CONFIG_FILE), CONFIG_FILE)
 
 
@@ -132,7 +133,7 @@ def reopen(result: Result, model: Path | None) -> Problem:
     config = stored_config(result)
     files = Files(result.inputs, sealed=True)
     if config.has_own_model:
-        if model is None:
+        if (model := model or shipped.model_like(files.read(config.model))) is None:
             raise InputError(
                 f"these results come from a model of your own, {config.model}. krillfit runs no "
                 "code from a results folder, so name the file with --model."

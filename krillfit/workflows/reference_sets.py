@@ -19,8 +19,8 @@ from krillfit.inference.search.starts import starting_points
 from krillfit.storage.journal import Journal, Piece
 from krillfit.workflows import fitting, tabulate
 from krillfit.workflows.appraisal import appraise, final_state
+from krillfit.workflows.fitting import Options
 from krillfit.workflows.grid import UNFITTED, Member, label_of, members_of
-from krillfit.workflows.options import Options
 from krillfit.workflows.problem import Changes, Problem, located
 from krillfit.workflows.records import fingerprint, make_result
 
@@ -51,7 +51,9 @@ def fit_member(context: tuple[Problem, Options], member: Member) -> Piece:
         "converged": found.verdict.converged and not appraisal.breakdown,
         "unsustainable": ", ".join(appraisal.commentary.unsustainable),
         "collapsed": ", ".join(appraisal.commentary.collapsed),
-        "misfit": ", ".join(appraisal.misfit),
+        "misfit": ", ".join(
+            dict.fromkeys([*appraisal.misfit, *(each.series for each in appraisal.streaks)])
+        ),
         "error": "",
         "max_gradient": math.nan
         if found.verdict.max_gradient is None
@@ -159,7 +161,7 @@ def _overridden(problem: Problem, members: Sequence[Member]) -> list[str]:
     chosen = {*problem.config.settings, *problem.config.parameters}
     spellings = dict.fromkeys(name for member in members for name in member.settings)
     names = [name for name in spellings if chosen.intersection(problem.targets(name))]
-    return [f"The grid sets {listing(names)}, in place of the fit's own choice."] * bool(names)
+    return [f"The grid sets {listing(names)}, in place of the fit's own choice."] if names else []
 
 
 def _require_one_valid(problem: Problem, members: Sequence[Member]) -> None:
@@ -220,7 +222,9 @@ def _envelope(tables: Mapping[str, pd.DataFrame], weights: pd.Series) -> pd.Data
 
 def _warnings(summary: pd.DataFrame) -> list[str]:
     def named(rows: pd.DataFrame) -> str:
-        return f"member{'s' * (len(rows) > 1)} {listing(map(str, rows.member), most=20)}"
+        return (
+            f"{'members' if len(rows) > 1 else 'member'} {listing(map(str, rows.member), most=20)}"
+        )
 
     warnings = [
         f"Failed, so no weight: {named(rows)}: {error}"
@@ -238,7 +242,8 @@ def _warnings(summary: pd.DataFrame) -> list[str]:
         )
     for series, rows in summary[(summary.misfit != "") & (summary.weight > 0)].groupby("misfit"):
         warnings.append(
-            f"The residuals of {series} are far larger than their stated error in {named(rows)}, "
+            f"The residuals of {series} are far larger than their stated error, or run in "
+            f"streaks, in {named(rows)}, "
             "which still carry weight. To leave a member out, give it a weight of 0."
         )
     if not summary.weight.any():

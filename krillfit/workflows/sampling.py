@@ -9,19 +9,20 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from krillfit.core.compiling import jit
 from krillfit.core.errors import InputError
 from krillfit.core.intervals import cutoff
 from krillfit.core.model import Floats, Parameter
 from krillfit.core.progress import Progress
+from krillfit.core.records import as_fit, level_of
 from krillfit.core.result import Result
 from krillfit.core.wording import listing, number
 from krillfit.inference.posterior.density import Density
 from krillfit.inputs.config import ParameterEntry
 from krillfit.inputs.overrides import ParameterEditor
 from krillfit.likelihood import priors
+from krillfit.likelihood.residuals import new_observations
 from krillfit.storage.posterior_file import posterior_file
 from krillfit.workflows import tabulate
 from krillfit.workflows.problem import Changes, Problem
@@ -40,7 +41,7 @@ _TABLES = (
     "intervals",
 )
 _TRAJECTORY_DRAWS = 1000
-_PRIOR_CELLS = 20_000
+_PRIOR_QUANTILES = 20_000
 _HISTOGRAM_BINS = 30
 # Two intervals disagree when an end of one is off by this share of the other's width.
 _DISAGREEMENT = 0.2
@@ -89,7 +90,7 @@ def sample(
     flat = chains.x.reshape(-1, len(space.free))
     tables = {name: table for name, table in result.tables.items() if name not in _TABLES}
     tables["posterior_draws"] = tabulate.point_table(problem, list(flat), chain=chain, draw=draw)
-    level = result.record["level"]
+    level = level_of(result.record)
     if not faults:
         summary = summary.join(
             pd.DataFrame([_summarise(p, x, level) for p, x in zip(space.free, flat.T, strict=True)])
@@ -106,7 +107,7 @@ def sample(
     attributes = {"fit_id": result.record["fit_id"], "converged": int(not faults)}
     return dataclasses.replace(
         result,
-        record={**result.record, "posterior": plain(facts)},
+        record={**as_fit(result.record), "posterior": plain(facts)},
         tables=tables,
         files={
             **result.files,
@@ -124,7 +125,7 @@ def chosen_draws(
             "these results have no posterior. Run `krillfit sample` first; or, for an export, add "
             "--hessian for draws from the normal approximation."
         )
-    if not (result.record["posterior"]["converged"] or allow_unconverged):
+    if not (as_fit(result.record)["posterior"]["converged"] or allow_unconverged):
         raise InputError(
             "the chains did not converge, so their draws are not a posterior. To use them all the "
             "same, add --allow-unconverged."
@@ -169,17 +170,15 @@ def _in_units(parameter: Parameter, x: Floats) -> Floats:
     return np.exp(x) if parameter.scale == "log" else x
 
 
-def _prior_cdf(parameter: Parameter) -> tuple[Floats, Floats]:
-    edges = np.linspace(*_on_scale(parameter, [parameter.lower, parameter.upper]), _PRIOR_CELLS + 1)  # type: ignore[call-overload]
-    return edges, np.append(0, np.cumsum(priors.tabulated(parameter, edges)))
+def _prior(parameter: Parameter) -> priors.Truncated:
+    return priors.prior_of(parameter).distribution(parameter.lower, parameter.upper)
 
 
 def _summarise(parameter: Parameter, x: Floats, level: float) -> dict[str, float]:
     natural = _in_units(parameter, x)
     lower, median, upper = np.quantile(natural, [(1 - level) / 2, 0.5, (1 + level) / 2])
-    edges, cdf = _prior_cdf(parameter)
-    middles, masses = (edges[1:] + edges[:-1]) / 2, np.diff(cdf)
-    prior_variance = masses @ (middles - masses @ middles) ** 2
+    chances = (np.arange(_PRIOR_QUANTILES) + 0.5) / _PRIOR_QUANTILES
+    prior_variance = _on_scale(parameter, _prior(parameter).quantiles(chances)).var()
     return {
         "mean": natural.mean(),
         "sd": natural.std(ddof=1),
@@ -193,8 +192,8 @@ def _summarise(parameter: Parameter, x: Floats, level: float) -> dict[str, float
 def _densities(parameter: Parameter, x: Floats) -> pd.DataFrame:
     """Prior and posterior as histograms on the parameter's scale, over the range of the draws."""
     posterior, edges = np.histogram(x, _HISTOGRAM_BINS, density=True)
-    prior = np.diff(np.interp(edges, *_prior_cdf(parameter))) / np.diff(edges)
     ends = _in_units(parameter, edges)
+    prior = np.diff(_prior(parameter).cdf(ends)) / np.diff(edges)
     return pd.DataFrame(
         {
             "name": parameter.name,
@@ -230,7 +229,11 @@ def _intervals(
             row[f"{kind}_lower"], row[f"{kind}_upper"] = _in_units(parameter, pair)
         rows.append(
             row
-            | {"disagreement": f"{' and '.join(differing)} against {standard}" * bool(differing)}
+            | {
+                "disagreement": (
+                    f"{' and '.join(differing)} against {standard}" if differing else ""
+                )
+            }
         )
     return pd.DataFrame(rows)
 
@@ -240,31 +243,25 @@ def _trajectories(problem: Problem, chains: "Chains", level: float, seed: int) -
     objective = problem.objective
     draws = chains.x.reshape(-1, chains.x.shape[-1])
     draws = draws[:: math.ceil(len(draws) / _TRAJECTORY_DRAWS)]
-    quantities = np.asarray(
-        jit(lambda xs: jax.lax.map(lambda x: objective.trace(x).quantities, xs))(draws)
-    )
+
+    def run(x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        found = objective.trace(x)
+        return found.quantities, found.comparison.dispersion
+
+    quantities, dispersions = jax.device_get(jit(lambda xs: jax.lax.map(run, xs))(draws))
     table, reader = tabulate.series_points(problem, quantities.shape[1])
     runs = reader.values_of(quantities.T)
 
-    sigma = np.sqrt(_error_variances(problem, quantities).reindex(table.group).to_numpy())
     # Evenly spread errors, the same in every year, keep the Monte Carlo noise out of the bands.
-    errors = np.random.default_rng(seed).permutation(
-        ndtri((np.arange(len(draws)) + 0.5) / len(draws))
-    )
-    observed = runs * np.exp(sigma * errors)
+    chances = np.random.default_rng(seed).permutation((np.arange(len(draws)) + 0.5) / len(draws))
+    observed = np.full_like(runs, np.nan)
+    for group, rows in problem.observed[problem.observed.kind != "trend"].groupby("group"):
+        rows = rows[rows.family == rows.family.mode()[0]]
+        spread = np.sqrt(np.mean(dispersions[:, rows.index] ** 2, axis=1))
+        own = (table.group == group).to_numpy()
+        observed[own] = new_observations(problem.arrays, rows.index[0], runs[own], spread, chances)
     tails = [(1 - level) / 2, (1 + level) / 2]
     table["value"] = np.median(runs, axis=1)
     table["lower"], table["upper"] = np.quantile(runs, tails, axis=1)
     table["predictive_lower"], table["predictive_upper"] = np.quantile(observed, tails, axis=1)
     return table
-
-
-def _error_variances(problem: Problem, quantities: Floats) -> pd.DataFrame:
-    """Group × draw: the mean variance of the group's counts, with each draw's own extra_sigma."""
-    rows = problem.observed[problem.observed.kind != "trend"]
-    places = [
-        problem.objective.index.named(f"extra_sigma[{series}]").numerator[0]
-        for series in rows.series
-    ]
-    variances = rows.sigma.to_numpy()[:, np.newaxis] ** 2 + quantities[:, places].T ** 2
-    return pd.DataFrame(variances).groupby(rows.group.to_numpy()).mean()

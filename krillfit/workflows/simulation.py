@@ -3,9 +3,12 @@
 import numpy as np
 
 from krillfit.core.result import Result
+from krillfit.core.wording import listing
 from krillfit.inference.estimate import Estimate
 from krillfit.inference.search.verdict import Verdict
-from krillfit.likelihood.observations import draw, from_log_scale
+from krillfit.inputs.error_model import as_table
+from krillfit.likelihood.families import LOGNORMAL
+from krillfit.likelihood.residuals import simulated
 from krillfit.workflows.appraisal import appraise
 from krillfit.workflows.fitting import describe_run
 from krillfit.workflows.problem import Changes, Problem
@@ -17,17 +20,29 @@ def simulate(problem: Problem, *, noise: bool, seed: int) -> Result:
     starts = problem.space.values(problem.space.start)
     problem = problem.changed(Changes({name: starts[name] for name in problem.space.free_names}))
     x = problem.space.start
-    found = Estimate(problem.objective(x), Verdict())
+    found = Estimate(problem.objective.local(x), Verdict())
     facts, tables = describe_run(problem, found, appraise(problem, found), level=0.95)
 
-    _, comparison = problem.objective.details(x)
-    logged = (
-        draw(comparison, np.random.default_rng(seed)) if noise else np.asarray(comparison.expected)
-    )
+    generator = np.random.default_rng(seed) if noise else None
+    observed = simulated(problem.arrays, problem.objective.details(x).comparison, generator)
     columns = ["group", "area", "year", "end_year", "kind", "series", "statement", "sigma"]
-    extra = [facts["values"][f"extra_sigma[{series}]"] for series in problem.observed.series]
-    tables["simulated"] = problem.observed[columns].assign(
-        extra_sigma=np.array(extra, float),
-        value=from_log_scale(logged, (problem.observed.kind == "trend").to_numpy()),
-    )
+    columns += ["extra_sigma", "value"]
+    if set(problem.observed.family) - {LOGNORMAL.name}:
+        columns += ["family", "trials", "low", "high", "dispersion"]
+    table = as_table(problem.observed, observed)
+    tables["simulated"] = table.assign(
+        extra_sigma=np.array(
+            [facts["values"].get(name) for name in problem.errors.extra_sigma], float
+        ),
+        dispersion=table.dispersion.where(table.sigma.isna()),
+    )[columns]
+    if noise and problem.model.terms:
+        facts["warnings"].append(unsimulated(problem))
     return make_result(problem, "simulation", facts | {"seed": seed if noise else None}, tables)
+
+
+def unsimulated(problem: Problem) -> str:
+    return (
+        f"The term {listing(problem.model.terms)} cannot be simulated, so its data were kept as "
+        "they are."
+    )

@@ -14,7 +14,9 @@ from krillfit.inference.estimate import Estimate
 from krillfit.inference.objective.point import Point
 from krillfit.inference.objective.quantities import Quantity
 from krillfit.inference.objective.reader import Reader
-from krillfit.likelihood.observations import Comparison, from_log_scale
+from krillfit.likelihood.families import FAMILIES
+from krillfit.likelihood.observations import Comparison
+from krillfit.likelihood.residuals import quantile_residuals
 from krillfit.workflows.problem import Problem
 
 _STEPPED = "has no slope here, as when it changes in steps: no SE, and limits may be too narrow"
@@ -38,10 +40,9 @@ def _changes_unseen(problem: Problem, found: Estimate, reader: Reader, errors: F
     steps = 3 * generator.normal(size=(2, spread.shape[1])) @ spread.T
     probes = [*(best.x + steps), *(best.x - steps)]
     probes += [space.lower + share * space.width for share in (0.2, 0.8)]
-    others = [
-        reader.values(problem.objective(np.clip(x, space.lower, space.upper))) for x in probes
-    ]
-    return is_flat & np.any(np.abs(others - reader.values(best)) > 1e-9 * np.abs(others), axis=0)
+    outputs = [problem.objective.outputs(np.clip(x, space.lower, space.upper)) for x in probes]
+    others = reader.values_of(np.column_stack(outputs)).T
+    return is_flat & ~np.isclose(others, reader.values(best), 1e-9, 0).all(axis=0)
 
 
 def limits_table(problem: Problem, quantities: Sequence[Quantity], found: Estimate) -> pd.DataFrame:
@@ -78,11 +79,8 @@ def limits_table(problem: Problem, quantities: Sequence[Quantity], found: Estima
         )
     columns = ["name", "estimate", "se", *Interval._fields, "on_bound", "note", "unit"]
     table = pd.DataFrame(rows, columns=columns)
-    if published := {
-        name: problem.model._published[name]
-        for name in table.name
-        if name in problem.model._published
-    }:
+    known = {p.name: p.published for p in problem.space.parameters if p.published}
+    if published := {name: known[name] for name in table.name if name in known}:
         beside = pd.DataFrame(published, index=["published", "published_lower", "published_upper"])
         table = table.join(beside.T, on="name")
     return table
@@ -143,14 +141,16 @@ def parameter_table(problem: Problem, x: Floats) -> pd.DataFrame:
 
 def _places(problem: Problem) -> list[tuple[str, str]]:
     """Each population; then each group's total, and each observed region's."""
-    populations = problem.objective.populations
-    totals = [(group, ALL_AREAS) for group, areas in populations.areas.items() if len(areas) > 1]
+    populations = problem.objective.labels
+    totals = [
+        (group, ALL_AREAS) for group in populations.additive if len(populations.areas[group]) > 1
+    ]
     observed = zip(problem.observed.group.tolist(), problem.observed.area.tolist(), strict=True)
     return list(dict.fromkeys([*populations.pairs, *totals, *observed]))
 
 
 def series_of(problem: Problem) -> dict[tuple[str, str], list[Quantity]]:
-    populations = problem.objective.populations
+    populations = problem.objective.labels
     return {
         (group, place): [
             Quantity(f"{group}[{place},{year}]", populations.cells(group, place, year))
@@ -162,7 +162,7 @@ def series_of(problem: Problem) -> dict[tuple[str, str], list[Quantity]]:
 
 def series_points(problem: Problem, size: int) -> tuple[pd.DataFrame, Reader]:
     """The group, area and year of every point of every series, and a reader of those points."""
-    populations, places = problem.objective.populations, _places(problem)
+    populations, places = problem.objective.labels, _places(problem)
     groups, areas = np.repeat(np.array(places, object), len(populations.years), axis=0).T
     labels = {"group": groups, "area": areas, "year": np.tile(populations.years, len(places))}
     firsts = [populations.cells(*place, populations.years[0]) for place in places]
@@ -172,7 +172,7 @@ def series_points(problem: Problem, size: int) -> tuple[pd.DataFrame, Reader]:
 def trajectory_tables(problem: Problem, found: Estimate, level: float) -> dict[str, pd.DataFrame]:
     labels, reader = series_points(problem, len(found.best.quantities))
     values, errors = _read(reader, found)
-    table, size = labels.assign(value=values), problem.objective.populations.size
+    table, size = labels.assign(value=values), problem.objective.labels.size
     if found.curvature is not None:
         table = table.assign(se=errors, **_bands(problem, found, values, errors, level))
     return {
@@ -195,10 +195,13 @@ def _bands(
 
 def with_steps(problem: Problem, x: Floats, yearly: pd.DataFrame) -> pd.DataFrame:
     """For a model with seasons, a row for every step. `census` marks the rows of `yearly`."""
-    model, seasons = problem.model, problem.model._seasons
+    model, seasons = problem.model, problem.model.seasons
     if seasons is None:
         return yearly
-    series, areas = problem.objective.details(x)[0]["steps"], {**model.populations, **seasons.flows}
+    series, areas = (
+        problem.objective.details(x).output["steps"],
+        {**model.populations, **seasons.flows},
+    )
     steps = np.arange(len(model.years) * seasons.count + 1)
     table = pd.DataFrame(
         [(group, area) for group in areas for area in areas[group]], columns=["group", "area"]
@@ -222,19 +225,35 @@ def _delta_limits(values: Floats, errors: Floats, level: float) -> Floats:
         return np.where(centre > 0, centre * np.exp(margin / centre), centre + margin)
 
 
-def residual_table(problem: Problem, point: Point, comparison: Comparison) -> pd.DataFrame:
-    expected = np.asarray(comparison.expected)
-    table = problem.observed.drop(columns="extra_sigma")
+def residual_table(problem: Problem, comparison: Comparison) -> pd.DataFrame:
+    table, observed = problem.observed.drop(columns="extra_sigma"), problem.arrays
+    families = [FAMILIES[name] for name in table.family]
+    predicted = comparison.expected * observed.rows.trials
     with np.errstate(all="ignore"):
+        ratio = (table.value + (observed.span > 0)) / predicted
         return table.assign(
             file=[file.replace("\\", "/").rpartition("/")[2] for file in table.file],
-            total_sigma=comparison.sigma,
-            weight=problem.arrays.weight,
-            predicted=from_log_scale(expected, (table.kind == "trend").to_numpy()),
-            log_residual=problem.arrays.logged - expected,
-            residual=comparison.residual,
-            nll=problem.objective.row_nll(point),
-        )
+            dispersion=np.where(
+                [bool(f.dispersion) for f in families], comparison.dispersion, np.nan
+            ),
+            total_sigma=np.where([f.has_sigma for f in families], comparison.dispersion, np.nan),
+            weight=observed.weight,
+            predicted=predicted - (observed.span > 0),
+            log_residual=np.log(ratio.where(table.value.ne(0) | (observed.span > 0))),
+            residual=quantile_residuals(observed, comparison),
+            nll=comparison.nll,
+        )[
+            [
+                *table.columns[:-3],
+                "total_sigma",
+                "weight",
+                "predicted",
+                "log_residual",
+                "residual",
+                "nll",
+                *table.columns[-3:],
+            ]
+        ]
 
 
 def point_table(problem: Problem, points: Sequence[Floats], **labels: object) -> pd.DataFrame:
@@ -249,7 +268,7 @@ def stored_points(problem: Problem, table: pd.DataFrame) -> list[Point]:
     """The way back from a `point_table`."""
     names = problem.space.free_names
     rows = table[[f"at {name}" for name in names]].set_axis(list(names), axis=1).drop_duplicates()
-    return [problem.objective(problem.space.vector(row)) for row in rows.to_dict("records")]
+    return [problem.objective.local(problem.space.vector(row)) for row in rows.to_dict("records")]
 
 
 def extremes_table(problem: Problem, found: Estimate) -> pd.DataFrame:
@@ -270,10 +289,10 @@ def correlation_table(problem: Problem, found: Estimate) -> pd.DataFrame:
 
 def curve_table(problem: Problem, quantities: Sequence[Quantity], found: Estimate) -> pd.DataFrame:
     """Each profile, with a column for the rise in each data component's −lnL."""
-    codes, components = pd.factorize(problem.observed.series)
+    codes, components = pd.factorize(pd.Series(problem.components))
 
     def split_nll(point: Point) -> Floats:
-        return np.bincount(codes, problem.objective.row_nll(point), len(components)).astype(float)
+        return np.bincount(codes, point.parts, len(components)).astype(float)
 
     best, rows = found.best, []
     for quantity in quantities:

@@ -1,32 +1,73 @@
-"""The objective at one set of parameters."""
+"""The objective near one set of parameters."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from krillfit.core.model import Floats
+from krillfit.core.model import Flags, Floats
 from krillfit.inference.objective.sparsity import Slopes
+
+_FLATTEST = 1e-8  # the least curvature that a Hessian is given, over the whole width of the bounds
 
 
 class Point(NamedTuple):
-    """The model at `x`, with first derivatives. `nll` is infinite where it cannot be used."""
+    """Near `x`, −lnL changes by |root·d + scores|²/2 − |scores|²/2 over a step d.
+
+    So scoresᵀ·root is the gradient, and rootᵀ·root stands for the Hessian.
+    """
 
     x: Floats
-    nll: float
-    terms: Floats  # nll is half their sum of squares
-    jacobian: Floats
+    nll: float  # infinite where the model cannot be used
+    parts: Floats  # of −lnL: each observation's, and then each term's
+    scores: Floats
+    root: Floats
+    is_square: Flags  # the rows that are half their score's square, with `root` its Jacobian
     quantities: Floats  # in the order of the index, then the margins
     sensitivities: Floats | Slopes  # either gives its rows as an array
 
     @property
     def gradient(self) -> Floats:
-        return self.terms @ self.jacobian
+        return self.scores @ self.root
+
+    def rise(self, step: Floats) -> float:
+        """What the local model expects of −lnL."""
+        change = self.root @ step
+        return float(self.scores @ change + change @ change / 2)
+
+    def with_rows(self, scores: Floats, root: Floats, *, are_squares: bool) -> "Point":
+        return self._replace(
+            scores=np.append(self.scores, scores),
+            root=np.vstack([self.root, root]),
+            is_square=np.append(self.is_square, np.full(len(scores), are_squares)),
+        )
+
+    def without_rows(self, count: int) -> "Point":
+        """Less its last rows, and with −lnL the sum of its parts again."""
+        kept = slice(len(self.scores) - count)
+        return self._replace(
+            nll=float(self.parts.sum()),
+            scores=self.scores[kept],
+            root=self.root[kept],
+            is_square=self.is_square[kept],
+        )
 
     def without_slopes(self) -> "Point":
         """To keep, since a thousand Jacobians of a large model would fill the memory."""
         none = np.empty((0, len(self.x)))
-        return Point(self.x, self.nll, self.terms.copy(), none, self.quantities.copy(), none)
+        arrays = (self.parts.copy(), np.empty(0), none, self.is_square[:0], self.quantities.copy())
+        return Point(self.x, self.nll, *arrays, none)
+
+
+def rows_of(gradient: Floats, hessian: Floats, width: Floats) -> tuple[Floats, Floats]:
+    """Scores and a root, from a Hessian that is made positive."""
+    if not (np.isfinite(gradient).all() and np.isfinite(hessian).all()):
+        return np.full_like(gradient, np.nan), np.full_like(hessian, np.nan)
+    sizes = np.sqrt(np.abs(np.diag(hessian)) + width**-2.0)
+    curvatures, axes = np.linalg.eigh(hessian / np.outer(sizes, sizes))
+    floor = _FLATTEST * np.sum((axes / (sizes * width)[:, np.newaxis]) ** 2, axis=0)
+    roots = np.sqrt(np.maximum(np.abs(curvatures), floor))
+    return gradient / sizes @ axes / roots, roots[:, np.newaxis] * axes.T * sizes
 
 
 Evaluate = Callable[[Floats], Point]

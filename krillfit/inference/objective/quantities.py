@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from krillfit.core.errors import InputError, unknown
-from krillfit.core.labels import ALL_AREAS, Populations
+from krillfit.core.labels import ALL_AREAS, Trajectories
 from krillfit.core.names import select, split
 
 
@@ -22,12 +22,12 @@ class QuantityIndex:
 
     def __init__(
         self,
-        populations: Populations,
+        populations: Trajectories,
         parameters: Sequence[str],
         derived: Sequence[str],
         aliases: Mapping[str, str],
     ) -> None:
-        self.populations = populations
+        self.labels = populations
         self.derived = list(derived)
         self._index = {n: populations.size + i for i, n in enumerate([*parameters, *derived])}
         self._spellings = {**aliases, **{name: name for name in self._index}}
@@ -37,9 +37,7 @@ class QuantityIndex:
 
     def trajectories(self) -> list[Quantity]:
         """Every population in every year, in the order of the vector."""
-        labels = [
-            (*pair, year) for pair in self.populations.pairs for year in self.populations.years
-        ]
+        labels = [(*pair, year) for pair in self.labels.pairs for year in self.labels.years]
         return [Quantity("{}[{},{}]".format(*label), (i,)) for i, label in enumerate(labels)]
 
     def find(self, text: str, others: Sequence[str] = ()) -> list[Quantity]:
@@ -61,10 +59,10 @@ class QuantityIndex:
             return [self.named(name) for name in names]
         family, labels = split(text)
         if len(labels) in (1, 2) and labels[-1].isdecimal():
-            group = self.populations.group(family)
-            place = self.populations.place(labels[0] if len(labels) == 2 else ALL_AREAS)
+            group = self.labels.group(family)
+            place = self.labels.place(labels[0] if len(labels) == 2 else ALL_AREAS)
             year = int(labels[-1])
-            cells = self.populations.cells(group, place, year)
+            cells = self.labels.cells(group, place, year)
             return [Quantity(f"{group}[{place},{year}]", cells)]
         raise InputError(
             unknown("parameter or quantity", text.strip(), [*self._index, *others])

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from krillfit.core.compiling import Program, split_data
@@ -43,18 +44,20 @@ class TracedModel:
         self.places = places_by_name(names)
         self.data, self._constants = split_data(model.data)
         self.read: set[str] = set()
+        self.terms = dict(model.terms)
 
     @functools.cached_property
     def program(self) -> Program:
-        """From each name in `places`, and `data`, to the model's output."""
+        """From each name in `places`, and `data`, to the model's output and its terms."""
         examples = {name: np.zeros(np.shape(place)) for name, place in self.places.items()}
         return Program(self._run, examples, self.data, is_foreign=self._is_foreign)
 
-    def _run(self, values: Mapping[str, jax.Array], reals: Mapping[str, Any]) -> dict[str, Any]:
+    def _run(self, values: Mapping[str, jax.Array], reals: Mapping[str, Any]) -> tuple[Any, Any]:
         p = _Watched({name: values[name] for name in self.places}, self.read)
-        output = self.model.dynamics(p, {**self._constants, **reals})
+        data = {**self._constants, **reals}
+        output = self.model.dynamics(p, data)
         if not isinstance(output, Mapping):
             raise InputError(
                 "the model's dynamics must return a dict with an array for each group."
             )
-        return dict(output)
+        return dict(output), [jnp.sum(term(p, output, data)) for term in self.terms.values()]

@@ -71,7 +71,7 @@ class ConfidenceRegion:
         self._verified = np.full_like(self._centre, -np.inf)
         self._status = np.full(self._centre.shape, "stopped", object)
         self._reached_at = np.tile(best.x, (*self._centre.shape, 1))
-        self._point = functools.lru_cache(maxsize=16)(lambda x: objective(np.array(x)))
+        self._point = functools.lru_cache(maxsize=16)(lambda x: objective.local(np.array(x)))
         for point in witnesses:
             self._visit(point)
 
@@ -183,7 +183,7 @@ class ConfidenceRegion:
             return
         for parameter, k, x, is_open in newton_limits(objective, self._best, self._goal, EXACT):
             # A run of its own shows whether the limit is what it was solved to be.
-            point, i = objective(x), places[objective.space.free_names[parameter]]
+            point, i = objective.local(x), places[objective.space.free_names[parameter]]
             self._visit(point)
             z = math.sqrt(2 * max(point.nll - self._best.nll, 0))
             if z <= self._goal and (is_open or z >= self._goal - EXACT):
@@ -209,7 +209,9 @@ class ConfidenceRegion:
                     end = self._point(tuple(self._reached_at[k, i]))
                     found = self._profile(k, i, BAND).look_beyond(end, generator)
                     if found is not None and found.nll < self._ceiling:
-                        self._visit(sketch(self._objective, feasible_set(self._objective), found))
+                        self._visit(
+                            sketch(self._objective.local, feasible_set(self._objective), found)
+                        )
                         self._settle(k, i, BAND)
             advance()
         self._verified[:, indices] = -np.inf

@@ -16,6 +16,7 @@ import numpy as np
 from krillfit.core.model import Flags, Floats, Integers
 from krillfit.inference.objective.objective import Objective
 from krillfit.inference.objective.point import Point
+from krillfit.inference.solve.secant import Linearisation, unexplained, updated
 
 LOWER_MINIMUM = 1e-4  # a fall in −lnL beyond this is a better fit
 
@@ -57,14 +58,16 @@ class _Lanes:
         )
         return xs
 
-    def evaluate(self, lanes: Integers, y: Floats) -> tuple[Floats, Floats]:
-        """Each lane's terms, which are NaN if unusable, and their slopes in its parameters."""
+    def evaluate(self, lanes: Integers, y: Floats) -> tuple[Floats, Linearisation]:
+        """Each lane's −lnL, which is NaN if unusable, and its rows in its own parameters."""
         points = self._objective.nearby(self._best, self.x(lanes, y))
         members, is_usable = self.members[lanes], np.isfinite([[point.nll] for point in points])
-        slopes = np.array([p.jacobian.T[own] for p, own in zip(points, members, strict=True)])
-        slopes *= self._space.width[members, np.newaxis]
-        is_known = (self.is_member[lanes] & is_usable)[:, :, np.newaxis]
-        return np.where(is_usable, [p.terms for p in points], np.nan), np.where(is_known, slopes, 0)
+        roots = np.array([p.root[:, own] for p, own in zip(points, members, strict=True)])
+        roots *= self._space.width[members][:, np.newaxis]
+        is_known = (self.is_member[lanes] & is_usable)[:, np.newaxis]
+        return np.where(is_usable[:, 0], [p.nll for p in points], np.nan), Linearisation(
+            np.where(is_usable, [p.scores for p in points], 0), np.where(is_known, roots, 0)
+        )
 
 
 def newton_limits(objective: Objective, best: Point, goal: float, accuracy: float) -> list[Limit]:
@@ -86,7 +89,7 @@ def newton_limits(objective: Objective, best: Point, goal: float, accuracy: floa
 def _settling(lanes: _Lanes, best: Point, goal: float, accuracy: float) -> Iterator[Limit]:
     aimed, live = goal - accuracy / 2, np.arange(len(lanes.start))
     y, outwards = lanes.start.copy(), np.where(live % 2, 1.0, -1.0)
-    terms, jacobian = lanes.evaluate(live, y)
+    nll, rows = lanes.evaluate(live, y)
     # How far each lane's parameter is known to be inside the cut-off, and outside, going outwards.
     inside, outside = outwards * y[:, 0], np.full(len(live), np.inf)
     is_alone = lanes.is_member.sum(axis=1) == 1
@@ -94,8 +97,8 @@ def _settling(lanes: _Lanes, best: Point, goal: float, accuracy: float) -> Itera
 
     for _ in range(_ITERATIONS):
         here, side = y[live], outwards[live]
-        rise = np.sum(terms**2, axis=1) / 2 - best.nll
-        model = _model(here, terms, jacobian, correction[live], lanes.is_member[live])
+        rise = nll - best.nll
+        model = _model(here, rows, correction[live], lanes.is_member[live])
         z = np.sqrt(2 * np.maximum(rise - model.gain, 0))
         is_open = (here[:, 0] == (side > 0)) & (rise < aimed**2 / 2)
         is_closed = (
@@ -116,10 +119,10 @@ def _settling(lanes: _Lanes, best: Point, goal: float, accuracy: float) -> Itera
         if not len(live):
             break
         y[live] = np.clip(here + step, 0, 1)[going]
-        before = jacobian[going]
-        terms, jacobian = lanes.evaluate(live, y[live])
-        change = np.einsum("lpt,lt->lp", jacobian - before, np.nan_to_num(terms))
-        correction[live] += _secant(correction[live], y[live] - here[going], change)
+        before, taken = Linearisation(*(each[going] for each in rows)), y[live] - here[going]
+        nll, rows = lanes.evaluate(live, y[live])
+        change = unexplained(before, rows, taken, best.is_square)
+        correction[live] = updated(correction[live], taken, change)
 
 
 class _Model(NamedTuple):
@@ -132,11 +135,9 @@ class _Model(NamedTuple):
     follow: Floats  # the whole step for each unit of the lane's own parameter
 
 
-def _model(
-    y: Floats, terms: Floats, jacobian: Floats, correction: Floats, is_member: Flags
-) -> _Model:
-    gradient = np.einsum("lpt,lt->lp", jacobian, np.nan_to_num(terms))
-    plain = jacobian @ jacobian.swapaxes(1, 2) + _LEAST_CURVATURE * np.eye(y.shape[1])[np.newaxis]
+def _model(y: Floats, rows: Linearisation, correction: Floats, is_member: Flags) -> _Model:
+    gradient = np.einsum("lr,lrp->lp", *rows)
+    plain = rows.root.swapaxes(1, 2) @ rows.root + _LEAST_CURVATURE * np.eye(y.shape[1])[np.newaxis]
     is_free = is_member & ~((y <= 0) & (gradient > 0)) & ~((y >= 1) & (gradient < 0))
     is_free[:, 0] = False
     both = is_free[:, :, np.newaxis] & is_free[:, np.newaxis]
@@ -178,12 +179,3 @@ def _step(
     move = np.clip(own + side * length, 0, 1) - own
     step = model.settle + model.follow * move[:, np.newaxis]
     return step / np.maximum(np.abs(step).max(axis=1, keepdims=True) / _LONGEST_STEP, 1)
-
-
-def _secant(correction: Floats, way: Floats, change: Floats) -> Floats:
-    """The SR1 update of each lane's Σ rᵢ∇²rᵢ."""
-    miss = change - np.einsum("lpq,lq->lp", correction, way)
-    along = np.sum(miss * way, axis=1)
-    is_sound = np.abs(along) > 1e-3 * np.linalg.norm(miss, axis=1) * np.linalg.norm(way, axis=1)
-    scale = is_sound / np.where(is_sound, along, 1)
-    return np.einsum("lp,lq,l->lpq", miss, miss, scale)

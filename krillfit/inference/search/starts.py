@@ -25,7 +25,7 @@ _FAR = 100  # the caution of a descent from afar
 def minimise(objective: Objective, start: Floats) -> Point:
     """The minimum reached from `start`. Each phase frees more parameters."""
     space = objective.space
-    point = feasible_set(objective).repair(objective, objective(start))
+    point = feasible_set(objective).repair(objective.local, objective.local(start))
     if not math.isfinite(point.nll):
         return point
     for phase in np.unique(space.phases):
@@ -34,13 +34,15 @@ def minimise(objective: Objective, start: Floats) -> Point:
         upper = np.where(waiting, point.x, space.upper)
         point = quasi_newton(objective, point, lower, upper, max_steps=_QUASI_NEWTON_STEPS)
         feasible = dataclasses.replace(feasible_set(objective), lower=lower, upper=upper)
-        point = descend(objective, point, feasible, tolerance=_TOLERANCE, caution=_FAR)
+        point = descend(objective.local, point, feasible, tolerance=_TOLERANCE, caution=_FAR)
     return point
 
 
 def polish(objective: Objective, point: Point) -> Point:
     """The minimum nearest to `point`."""
-    return descend(objective, point, feasible_set(objective), tolerance=_TOLERANCE, max_steps=1500)
+    return descend(
+        objective.local, point, feasible_set(objective), tolerance=_TOLERANCE, max_steps=1500
+    )
 
 
 def redraw(
@@ -64,9 +66,9 @@ def hop(objective: Objective, best: Point, patience: int, generator: np.random.G
     """Redraw, until `patience` tries in a row find no better fit than `best`."""
     failures, first = 0, best
     for _ in range(_HOPS_FOR_EACH_FAILURE * patience):
-        if failures == patience or best.nll < SAME_MINIMUM:
+        if failures == patience or best.nll < objective.least_nll + SAME_MINIMUM:
             break
-        trial = redraw(objective, feasible_set(objective), best.x, generator)
+        trial = redraw(objective.local, feasible_set(objective), best.x, generator)
         if trial.nll < best.nll - SAME_MINIMUM:
             best, failures = trial, 0
         else:
@@ -81,8 +83,8 @@ def starting_points(objective: Objective, count: int, seed: int) -> list[Floats]
     starts = [space.start]
     for _ in range(count - 1):
         for _ in range(_DRAWS_FOR_A_START):
-            point = objective(generator.uniform(space.lower, space.upper))
-            point = feasible_set(objective).repair(objective, point)
+            point = objective.local(generator.uniform(space.lower, space.upper))
+            point = feasible_set(objective).repair(objective.local, point)
             if math.isfinite(point.nll):
                 break
         starts.append(point.x)

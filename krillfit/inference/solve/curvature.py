@@ -75,13 +75,13 @@ def measure(objective: Objective, point: Point) -> Curvature:
     feasible = feasible_set(objective)
     loose, margin_forces = _what_holds(feasible, point)
     # In this basis JᵀJ and the bounds together have unit curvature, so one step suits all.
-    metric = np.vstack([point.jacobian, np.diag(1 / feasible.width)])
+    metric = np.vstack([point.root, np.diag(1 / feasible.width)])
     basis = np.zeros((len(loose), loose.sum()))
     basis[loose] = inverse_of_triangle(triangle(metric[:, loose]))
     if margin_forces.any():
         basis = basis @ linalg.null_space(feasible.log_slopes(point)[margin_forces > 0] @ basis)
 
-    slopes = point.jacobian @ basis
+    slopes = point.root @ basis
     bends, gradients, has_kink = _bends(objective, point, basis, loose, margin_forces)
     # On a kink there is no Hessian, but JᵀJ still shows which directions are flat.
     curvatures, axes = np.linalg.eigh(slopes.T @ slopes + (0 if has_kink else bends))
@@ -117,7 +117,7 @@ def _what_holds(feasible: FeasibleSet, point: Point) -> tuple[Flags, Floats]:
     if touching.any():
         whitener = feasible.whitener(point)
         forces[touching] = optimize.nnls(
-            (normals[touching] @ whitener).T, point.terms @ (point.jacobian @ whitener)
+            (normals[touching] @ whitener).T, point.scores @ (point.root @ whitener)
         )[0]
     forces[forces <= _SLACK_BOUND] = 0
     return forces[: len(inward)] == 0, forces[len(inward) :]
@@ -135,33 +135,37 @@ def _bends(
 
     def pull(probe: Point, terms: Floats) -> Floats:
         """The Lagrangian's gradient for these terms, in the ruler's coordinates."""
-        with_margins = probe._replace(
-            jacobian=np.vstack([probe.jacobian, feasible.log_slopes(probe)])
-        )
-        return np.append(terms, -margin_forces) @ feasible.term_slopes(with_margins, loose)
+        with_margins = probe._replace(root=np.vstack([probe.root, feasible.log_slopes(probe)]))
+        return np.append(terms, -margin_forces) @ feasible.root_in_ruler(with_margins, loose)
 
-    ways, centre = feasible.ruler(point) @ basis, pull(point, point.terms)
+    ways, centre = feasible.ruler(point) @ basis, pull(point, point.scores)
     bends, gradients, has_kink = np.zeros((basis.shape[1],) * 2), [centre @ ways], False
     lengths = (_DIFFERENCE_STEP, -_DIFFERENCE_STEP)
     steps = np.reshape(
         [length * way for way in basis.T for length in lengths], (2 * len(bends), len(loose))
     )
     if len(feasible.guides):
-        probes = [feasible.move(objective, point, step, promised=0) for step in steps]
+        probes = [feasible.move(objective.local, point, step, promised=0) for step in steps]
     else:
         probes = objective.nearby(point, point.x + steps)
     for k in range(len(bends)):
         sides = []
         for step, probe in zip(lengths, probes[2 * k : 2 * k + 2], strict=True):
             if math.isfinite(probe.nll):
-                sides.append((pull(probe, point.terms) - centre) @ ways / step)
-                gradients.append(pull(probe, probe.terms) @ ways)
+                sides.append(
+                    (pull(probe, np.where(point.is_square, point.scores, probe.scores)) - centre)
+                    @ ways
+                    / step
+                )
+                gradients.append(pull(probe, probe.scores) @ ways)
         if sides:
             bends[k] = np.mean(sides, axis=0)
         # A smooth function bends alike on both sides.
         if len(sides) == 2 and abs(sides[0][k] - sides[1][k]) > 10 + abs(bends[k, k]) / 2:
             has_kink = True
-    return (bends + bends.T) / 2, np.array(gradients), has_kink
+    # For a row that is not a square, the differences hold all of its curvature.
+    modelled = point.root[~point.is_square] @ basis
+    return (bends + bends.T) / 2 - modelled.T @ modelled, np.array(gradients), has_kink
 
 
 def _shortest_blend(gradients: Floats) -> float:

@@ -1,5 +1,6 @@
 """Foosa, the krill–predator–fishery model of Watters et al. (2013), also known as KPFM2."""
 
 from krillfit.models.foosa.assembly import build
+from krillfit.models.foosa.future import TRIALS, study
 
-__all__ = ["build"]
+__all__ = ["TRIALS", "build", "study"]

@@ -50,8 +50,8 @@ def build(inputs: Inputs) -> Model:
         regions={name: areas for name, areas in regions.items() if areas} | subareas_of(file.areas),
         units=dict.fromkeys(["krill", "catch", *homes], "animals"),
         area_aliases=number_aliases({str(i + 1): area for i, area in enumerate(file.areas)}),
-        _comment=functools.partial(commentary.comment, file, years, data),
-        _seasons=Seasons(file.seasons, data["census"], {"catch": file.areas}),
+        commentary=functools.partial(commentary.comment, file, years, data),
+        seasons=Seasons(file.seasons, data["census"], {"catch": file.areas}),
     )
 
 

@@ -11,7 +11,6 @@ import numpy as np
 
 from krillfit.core.compiling import Constants, compiled_for_constants, is_real, split_data
 from krillfit.core.errors import InputError
-from krillfit.core.model import Floats
 from krillfit.models import strategies
 from krillfit.models.allocation import ALLOCATIONS, require_weights
 from krillfit.models.collapse import has_collapsed
@@ -22,12 +21,20 @@ from krillfit.models.foosa.dynamics import dynamics, stock_and_weights, with_fac
 from krillfit.models.foosa.season import Forcing, State
 from krillfit.models.scotia_sea import subareas_of
 from krillfit.projection import rules
-from krillfit.projection.study import Case, Layout, Request, Scenario, Source, Start, Study
+from krillfit.projection.study import (
+    Case,
+    Conditioned,
+    Layout,
+    Request,
+    Scenario,
+    Source,
+    Start,
+    Study,
+)
 from krillfit.projection.trial import Data, World, Year
 
 if TYPE_CHECKING:
     from krillfit.inputs.model_inputs import Inputs
-    from krillfit.workflows.problem import Problem
 
 TRIALS = 500
 _FISHING_YEARS = _RECOVERY_YEARS = 20
@@ -114,10 +121,10 @@ def _end_of_past(
     return own, series, jnp.mean(past["steps"]["krill"][:, -len(data["M"]) :], axis=1)
 
 
-def start_of(problem: Problem, x: Floats, inputs: Inputs) -> Start:
-    model = problem.model
+def start_of(conditioned: Conditioned, inputs: Inputs) -> Start:
+    model = conditioned.model
     reals, constants = split_data(model.data)
-    own, series, krill = jax.device_get(_end_of_past(constants, problem.space.by_stem(x), reals))
+    own, series, krill = jax.device_get(_end_of_past(constants, conditioned.values, reals))
     own |= {
         "sigma": inputs.setting("sigma", 0.7, least=0, most=3),
         "boundary_sigma": inputs.setting("boundary_sigma", 0.85, least=0, most=3),
@@ -164,7 +171,7 @@ def study(request: Request, inputs: Inputs, sources: Sequence[Source]) -> Study:
     ]
     cases = []
     for stream, source in enumerate(sources):
-        starts = {number: start_of(*each, inputs) for number, each in source.models.items()}
+        starts = {number: start_of(each, inputs) for number, each in source.models.items()}
         for start in starts.values():
             for allocation in {place for _, place, _ in chosen if place < len(ALLOCATIONS)}:
                 require_weights(allocation, start.data["weights"], HISTORICAL_NEEDS)
@@ -187,8 +194,8 @@ def study(request: Request, inputs: Inputs, sources: Sequence[Source]) -> Study:
         inputs.setting("recovery", _RECOVERY_YEARS, least=0, most=200),
         "Total catch limit (tonnes a year)" if request.catches else "Harvest rate γ",
         "tonnes",
-        next(iter(sources[0].models.values()))[0].model.units,
-        _INPUTS + strategies.MONITORING_INPUTS * has_rule,
+        next(iter(sources[0].models.values())).model.units,
+        _INPUTS + (strategies.MONITORING_INPUTS if has_rule else []),
         warnings=warnings,
         is_averaged=len(cases) > 1,
     )

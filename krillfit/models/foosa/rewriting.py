@@ -55,7 +55,11 @@ def _disarm(sheet: Sheet) -> list[str]:
             text = _USUAL
             replaced.append(str(line.number))
         line.cells[place] = f'"{text}"'
-    return [
-        f"The original R program runs the distributions of {sheet.block.title} as code, so "
-        f"{_USUAL} was written in place of what the input has on line {listing(replaced)}."
-    ] * bool(replaced)
+    return (
+        [
+            f"The original R program runs the distributions of {sheet.block.title} as code, so "
+            f"{_USUAL} was written in place of what the input has on line {listing(replaced)}."
+        ]
+        if replaced
+        else []
+    )

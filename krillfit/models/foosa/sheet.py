@@ -29,7 +29,7 @@ class Sheet:
                 )
         allowed = range(rows, rows + 1) if isinstance(rows, int) else rows
         if len(block.rows) not in allowed:
-            wanted = f"{allowed[0]}" + f" to {allowed[-1]}" * (len(allowed) > 1)
+            wanted = f"{allowed[0]}" + (f" to {allowed[-1]}" if len(allowed) > 1 else "")
             surplus = block.rows[allowed[-1] :]
             raise block.error(
                 surplus[0] if surplus else None,

@@ -240,7 +240,7 @@ class _Findings:
             ignore_index=True,
         )
         names = tables["feasibility"].query("not feasible").predator
-        warnings = [f"J is outside its feasible range for {listing(names)}."] * bool(len(names))
+        warnings = [f"J is outside its feasible range for {listing(names)}."] if len(names) else []
         return {"response": response, **tables}, warnings
 
     def _response(self, case: Case, tallies: Sequence[Tally]) -> Iterator[pd.DataFrame]:

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from krillfit.core import limits
+from krillfit.core.errors import InputError
 from krillfit.core.model import Flags, Floats, Model
 from krillfit.core.names import Vocabulary, fold
 from krillfit.models.scotia_sea import FIRST_YEAR
@@ -61,8 +63,7 @@ def build(inputs: Inputs) -> Model:
         units={"krill": "tonnes", "K": "tonnes", "Kstar": "animals"}
         | dict.fromkeys(groups, "animals"),
         area_aliases=geography.aliases,
-        _comment=functools.partial(commentary.comment, geography, years, data),
-        _source=geography,
+        commentary=functools.partial(commentary.comment, geography, years, data),
     )
 
 
@@ -99,14 +100,16 @@ def _krill_data(inputs: Inputs, geography: Geography, years: range) -> dict[str,
         resident[groups.index(p.group), areas.index(p.area) if p.region else slice(None)] = i
     qmax = np.array([geography.table.numbers(f"qmax_{group}", least=0) for group in groups])
 
-    sst = read_sst(inputs, geography, years)
+    sst = read_sst(inputs, geography.regions, years)
     catch = inputs.series("krill_catch", areas, years, catches=True, aliases=geography.aliases)
     return {
         "resident": np.maximum(resident, 0),
         "qmax": np.where(resident >= 0, qmax, 0),
         "is_whale": np.array([[group == "whales"] for group in groups]),
         "sst": sst,
-        "krill_catch": catch[:, np.newaxis] * fished_seasons(geography),
+        "regions": tuple(geography.regions),
+        "recent_catch": _recent_catch(geography),
+        "krill_catch": catch[:, np.newaxis] * fished_seasons(geography.regions),
         "response_exponent": inputs.setting("n", 1, choices=[1, 2]),
         "sst_response": inputs.setting(
             "sst_response", "quadratic", choices=["quadratic", "printed"]
@@ -115,17 +118,25 @@ def _krill_data(inputs: Inputs, geography: Geography, years: range) -> dict[str,
     }
 
 
-def read_sst(inputs: Inputs, geography: Geography, years: range) -> Floats:
-    """For each year, season and area."""
-    regions = [region for region in REGIONS if region in geography.regions]
+def _recent_catch(geography: Geography) -> Floats:
+    """Only a projection needs it, and says so if it is lacking."""
+    try:
+        return geography.table.numbers("catch_kg", least=0, optional=True)
+    except InputError:
+        return np.full(len(geography.areas), np.nan)
+
+
+def read_sst(inputs: Inputs, homes: Sequence[str], years: range) -> Floats:
+    """For each year, season and area. `homes` is each area's region."""
+    regions = [region for region in REGIONS if region in homes]
     columns = [f"{region}_{season}" for season in _SEASONS for region in regions]
     sst = inputs.series("sst", columns, years).reshape(len(years), len(_SEASONS), len(regions))
-    return sst[:, :, [regions.index(region) for region in geography.regions]]
+    return sst[:, :, [regions.index(region) for region in homes]]
 
 
-def fished_seasons(geography: Geography) -> Flags:
+def fished_seasons(homes: Sequence[str]) -> Flags:
     """The fleet fishes the south in summer, and the north in winter."""
-    return np.array([[own == region for own in geography.regions] for region in REGIONS])
+    return np.array([[own == region for own in homes] for region in REGIONS])
 
 
 def _exchange_draws(inputs: Inputs, shape: tuple[int, ...]) -> Floats:

@@ -13,8 +13,8 @@ _KILOGRAMS_A_TONNE = 1000
 
 State = tuple[jax.Array, jax.Array, jax.Array]  # krill, predators, and their young
 Record = dict[str, jax.Array]
-# From a year's index, its krill, and predators in summer and in winter: next year's krill.
-KrillStep = Callable[[jax.Array, jax.Array, jax.Array, jax.Array], tuple[jax.Array, Record]]
+# From this year's krill, and predators in summer and in winter: next year's krill.
+KrillStep = Callable[[jax.Array, jax.Array, jax.Array], tuple[jax.Array, Record]]
 
 
 def food(biomass: jax.Array, capacity: jax.Array, data: Mapping[str, Any]) -> jax.Array:
@@ -23,31 +23,43 @@ def food(biomass: jax.Array, capacity: jax.Array, data: Mapping[str, Any]) -> ja
     return jnp.minimum(jnp.append(biomass / capacity, overall), 1)[data["home"]]
 
 
+def year(
+    data: Mapping[str, Any],
+    traits: predators.Biology,
+    state: State,
+    success: jax.Array,
+    move_krill: KrillStep,
+    fish_catch: jax.Array | float,
+) -> tuple[State, Record]:
+    """One year, past or future, with this breeding success and this many fish caught."""
+    biomass, numbers, young = state
+    unfished, wintering, young = predators.year(traits, numbers, young, success, data)
+    biomass, record = move_krill(biomass, numbers, wintering)
+    numbers, floored = floor(unfished - fish_catch, unfished)
+    missed = jnp.where(floored, fish_catch - (unfished - numbers), 0)
+    record |= {"krill": biomass, "numbers": numbers, "floored": floored, "missed": missed}
+    return (biomass, numbers, young), record
+
+
 def dynamics(p: Mapping[str, Any], data: Mapping[str, Any]) -> dict[str, Any]:
     first_krill = data["initial_krill"]
     if data["krill"] == "prescribed":
-        capacity, move_krill = first_krill, _prescribed_krill(p, data)
+        capacity, krill_in = first_krill, _prescribed_krill(p, data)
     else:
         capacity = krill.carrying_capacity(p, data)
-        move_krill = _dynamic_krill(p, data, capacity)
+        krill_in = _dynamic_krill(p, data, capacity)
 
     first_food = food(first_krill, capacity, data)
     traits, nu = predators.biology(p, data, first_food)
     catch = data["fish_catch"] * _KILOGRAMS_A_TONNE / p["fish_mass"]
 
-    def year(state: State, y: jax.Array) -> tuple[State, Record]:
-        biomass, numbers, young = state
-        success = predators.damped_success(traits, food(biomass, capacity, data))
-        unfished, wintering, young = predators.year(traits, numbers, young, success, data)
-        biomass, record = move_krill(y, biomass, numbers, wintering)
-        numbers, floored = floor(unfished - catch[y], unfished)
-        missed = jnp.where(floored, catch[y] - (unfished - numbers), 0)
-        record |= {"krill": biomass, "numbers": numbers, "floored": floored, "missed": missed}
-        return (biomass, numbers, young), record
+    def past_year(state: State, y: jax.Array) -> tuple[State, Record]:
+        success = predators.damped_success(traits, food(state[0], capacity, data))
+        return year(data, traits, state, success, krill_in(y), catch[y])
 
     young = predators.young_before_1970(traits, p["R"][data["stock"]], first_food, data)
     start = (first_krill, traits.initial, young)
-    (_, _, young), records = jax.lax.scan(year, start, jnp.arange(len(catch)))
+    (_, _, young), records = jax.lax.scan(past_year, start, jnp.arange(len(catch)))
     past = {name: series.T for name, series in records.items()}
 
     numbers = jnp.column_stack([traits.initial, past["numbers"]])
@@ -76,26 +88,34 @@ def dynamics(p: Mapping[str, Any], data: Mapping[str, Any]) -> dict[str, Any]:
     return output
 
 
-def _prescribed_krill(p: Mapping[str, Any], data: Mapping[str, Any]) -> KrillStep:
+def _prescribed_krill(p: Mapping[str, Any], data: Mapping[str, Any]) -> Callable[[Any], KrillStep]:
     level = jnp.where(data["after_step"], p["krill_step"], 1)
-    return lambda y, *_: (data["initial_krill"] * level[y + 1], {})
+    return lambda y: lambda *_: (data["initial_krill"] * level[y + 1], {})
 
 
-def _dynamic_krill(p: Mapping[str, Any], data: Mapping[str, Any], capacity: jax.Array) -> KrillStep:
+def _dynamic_krill(
+    p: Mapping[str, Any], data: Mapping[str, Any], capacity: jax.Array
+) -> Callable[[Any], KrillStep]:
     habitat, step = krill.habitat(p, data, capacity), jnp.where(data["after_step"], p["r_step"], 1)
     growth = krill.growth_rates(p, data, data["sst"]) * step[:-1, jnp.newaxis, jnp.newaxis]
+    return lambda y: krill_step(
+        p, data, habitat, krill.Conditions(growth[y], data["exchange"][y], data["krill_catch"][y])
+    )
 
-    def year(
-        y: jax.Array, biomass: jax.Array, numbers: jax.Array, wintering: jax.Array
+
+def krill_step(
+    p: Mapping[str, Any], data: Mapping[str, Any], habitat: krill.Habitat, now: krill.Conditions
+) -> KrillStep:
+    def step(
+        biomass: jax.Array, numbers: jax.Array, wintering: jax.Array
     ) -> tuple[jax.Array, Record]:
-        now = krill.Conditions(growth[y], data["exchange"][y], data["krill_catch"][y])
         summer, winter = krill.year(p, data, habitat, now, biomass, numbers, wintering)
         return winter.biomass, {
+            "autumn_krill": summer.biomass,
             "eaten": summer.eaten + winter.eaten,
-            "krill_catch_missed": jnp.sum(data["krill_catch"][y], 0)
-            - summer.caught
-            - winter.caught,
+            "caught": summer.caught + winter.caught,
+            "krill_catch_missed": jnp.sum(now.catch, 0) - summer.caught - winter.caught,
             "krill_floored": summer.floored | winter.floored,
         }
 
-    return year
+    return step

@@ -12,7 +12,6 @@ from jax.scipy.special import ndtr
 
 from krillfit.core.compiling import Constants, compiled_for_constants, split_data
 from krillfit.core.errors import InputError
-from krillfit.core.floor import floor
 from krillfit.core.model import Floats
 from krillfit.models import strategies
 from krillfit.models.allocation import ALLOCATIONS, allocation_weights, require_weights
@@ -20,15 +19,22 @@ from krillfit.models.collapse import has_collapsed
 from krillfit.models.scotia_sea import subareas_of
 from krillfit.models.smom import krill, predators
 from krillfit.models.smom.assembly import fished_seasons, read_sst
-from krillfit.models.smom.dynamics import State, dynamics, food
-from krillfit.models.smom.geography import Geography
+from krillfit.models.smom.dynamics import State, dynamics, food, krill_step, year
 from krillfit.projection import rules
-from krillfit.projection.study import Case, Layout, Request, Scenario, Source, Start, Study
+from krillfit.projection.study import (
+    Case,
+    Conditioned,
+    Layout,
+    Request,
+    Scenario,
+    Source,
+    Start,
+    Study,
+)
 from krillfit.projection.trial import Data, World, Year
 
 if TYPE_CHECKING:
     from krillfit.inputs.model_inputs import Inputs
-    from krillfit.workflows.problem import Problem
 
 TRIALS = 1000
 _YEARS = 40
@@ -53,13 +59,12 @@ def _census(_data: Data, state: State) -> jax.Array:
 def _year(
     data: Data, y: jax.Array, state: State, limits: jax.Array, noise: jax.Array
 ) -> tuple[State, Year]:
-    (biomass, numbers, young), traits, habitat = state, data["traits"], data["habitat"]
+    (biomass, numbers, _), traits, habitat = state, data["traits"], data["habitat"]
     first_biomass, first_numbers, _ = data["state"]
     luck, errors, mixing = jnp.split(noise, np.cumsum([len(numbers), 3 * len(biomass)]))
 
     success = predators.damped_success(traits, food(biomass, habitat.capacity, data))
     success = jnp.minimum(success * rules.lognormal(data["sigma_BR"], luck), data["most_success"])
-    unfished, wintering, young = predators.year(traits, numbers, young, success, data)
     allowed = data["fished_seasons"] * limits[np.newaxis]
     now = krill.Conditions(
         growth=data["growth"][y % len(data["growth"])],
@@ -67,11 +72,11 @@ def _year(
         catch=allowed,
         threshold=data["closure"] * first_biomass,
     )
-    summer, winter = krill.year(data["p"], data, habitat, now, biomass, numbers, wintering)
-    closed = jnp.stack([biomass, summer.biomass]) < now.threshold[np.newaxis]
-    return (winter.biomass, floor(unfished, unfished)[0], young), Year(
-        krill=(summer.biomass + winter.biomass) / 2,
-        catch=summer.caught + winter.caught,
+    state, record = year(data, traits, state, success, krill_step(data["p"], data, habitat, now), 0)
+    closed = jnp.stack([biomass, record["autumn_krill"]]) < now.threshold[np.newaxis]
+    return state, Year(
+        krill=(record["autumn_krill"] + record["krill"]) / 2,
+        catch=record["caught"],
         allowed=limits,
         open_steps=limits > 0,
         closed_steps=jnp.any(closed & (allowed > 0), axis=0),
@@ -87,7 +92,7 @@ def _year(
 
 @compiled_for_constants
 def _end_of_past(
-    constants: Constants, p: Mapping[str, Any], reals: Data, sst: Floats, historical: Floats
+    constants: Constants, p: Mapping[str, Any], reals: Data, sst: Floats
 ) -> tuple[dict[str, Any], jax.Array]:
     """What a projection needs of one parameter set, and each population's past."""
     data = {**constants, **reals}
@@ -108,39 +113,37 @@ def _end_of_past(
         "first_success": predators.damped_success(traits, food(biomass, past["K"], data)),
         "most_success": jnp.where(is_capped, 1 / p["P"], jnp.inf)[data["group"]],
         "weights": allocation_weights(
-            historical, jnp.sum(krill.home_demand(p, data, biomass, numbers), axis=0), biomass
+            data["recent_catch"],
+            jnp.sum(krill.home_demand(p, data, biomass, numbers), axis=0),
+            biomass,
         ),
     }, series
 
 
-def start_of(problem: Problem, x: Floats, inputs: Inputs, years: int) -> Start:
-    model = problem.model
-    geography: Geography = model._source
+def start_of(conditioned: Conditioned, inputs: Inputs, years: int) -> Start:
+    model = conditioned.model
     reals, constants = split_data(model.data)
     if constants["krill"] == "prescribed":
         raise InputError(
             "this fit's krill is prescribed, so no catch could change it. Project a fit with "
             "dynamic krill, such as smom-local: run `krillfit fit smom-local` first."
         )
-    areas, last = geography.areas, model.years[-1]
+    areas, last = list(model.populations["krill"]), model.years[-1]
     sst = reals["sst"].mean(axis=0, keepdims=True)
     if inputs.has("sst"):
-        sst = read_sst(inputs, geography, range(last, last + years))
-    historical = geography.table.numbers("catch_kg", least=0, optional=True)
-    own, series = jax.device_get(
-        _end_of_past(constants, problem.space.by_stem(x), reals, sst, historical)
-    )
+        sst = read_sst(inputs, constants["regions"], range(last, last + years))
+    own, series = jax.device_get(_end_of_past(constants, conditioned.values, reals, sst))
     own |= {
         "sigma_BR": inputs.setting("sigma_BR", 0.1, least=0, most=3),
         "closure": inputs.setting("closure", 0.2, least=0, most=1),
         "index_cv": strategies.monitoring_errors(inputs),
     }
-    stocks = [(p.group, p.area) for p in geography.populations]
+    stocks = [(g, area) for g, _ in constants["groups"] for area in model.populations[g]]
     more = {
         "monitored": strategies.monitored(areas, stocks),
-        "fished_seasons": fished_seasons(geography),
+        "fished_seasons": fished_seasons(constants["regions"]),
     }
-    mixing = 2 * (problem.settings["exchange"] == "random")
+    mixing = 2 * (conditioned.settings["exchange"] == "random")
     world = World(
         _begin,
         _year,
@@ -163,7 +166,7 @@ def study(request: Request, inputs: Inputs, sources: Sequence[Source]) -> Study:
     years = request.years or _YEARS
     recovery = inputs.setting("recovery", 0, least=0, most=200)
     (source,) = sources
-    starts = {n: start_of(*each, inputs, years + recovery) for n, each in source.models.items()}
+    starts = {n: start_of(each, inputs, years + recovery) for n, each in source.models.items()}
     if not request.catches:
         raise InputError("give the yearly catch in tonnes, as in --catch 620000.")
 
@@ -190,6 +193,6 @@ def study(request: Request, inputs: Inputs, sources: Sequence[Source]) -> Study:
         recovery,
         "Total catch limit (tonnes a year)",
         "tonnes",
-        next(iter(source.models.values()))[0].model.units,
+        next(iter(source.models.values())).model.units,
         _INPUTS,
     )

@@ -6,15 +6,15 @@ from typing import Any
 
 import pandas as pd
 
-from krillfit import __version__
+from krillfit.core.records import as_conditioned
 from krillfit.core.result import Result
+from krillfit.core.version import __version__
 from krillfit.storage.exports.document import Entry, Export, ParameterSet
 
 
 def parts(result: Result) -> list[tuple[Mapping[str, Any], Mapping[str, pd.DataFrame]]]:
     """The facts and tables of the best fit, or of each fitted member of a reference set."""
-    result._refuse_projection()
-    record, tables = result.record, result.tables
+    record, tables = as_conditioned(result.record), result.tables
     if record["kind"] != "reference-set":
         return [
             ({**record, **record["verdict"], "member": 1, "weight": 1.0, "nll": result.nll}, tables)

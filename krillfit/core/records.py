@@ -1,0 +1,125 @@
+"""What fit.json holds, for each kind of result. Keys that are not required came after 0.1.0, or
+are added by a later command.
+"""
+
+from typing import Any, Literal, NotRequired, TypedDict
+
+from krillfit.core.errors import InputError
+
+Setting = bool | int | float | str
+
+
+class _Common(TypedDict):
+    fit_id: str
+    format_version: int
+    name: str
+    title: str
+    nll: float | None
+    converged: bool
+    warnings: list[str]
+    findings: list[str]
+    seed: int | None
+    settings: dict[str, Setting]
+    units: dict[str, str]
+    inputs: list[dict[str, str]]  # the status and source of each
+    input_hashes: dict[str, str]
+    versions: dict[str, str]
+
+
+class _Search(TypedDict):
+    starts: int
+    level: float
+    profile: bool
+
+
+class _Run(_Common):
+    nll_full: NotRequired[float | None]
+    nll_by_component: dict[str, float]
+    nll_by_group: dict[str, float]
+    verdict: dict[str, Any]
+    values: dict[str, float]
+    charts: list[dict[str, Any]]
+
+
+class Posterior(TypedDict):
+    converged: bool
+    faults: list[str]
+    divergences: float
+    chains: int
+    warmup: int
+    draws: int
+    target_accept: float
+    max_depth: int
+    seed: int
+
+
+class FitRecord(_Run, _Search):
+    kind: Literal["fit"]
+    last_profiled: NotRequired[list[str]]
+    posterior: NotRequired[Posterior]
+    diagnostics: NotRequired[dict[str, list[str]]]
+
+
+class SimulationRecord(_Run):
+    kind: Literal["simulation"]
+
+
+class SetRecord(_Common, _Search):
+    kind: Literal["reference-set"]
+    factors: list[str]
+    member_settings: dict[str, dict[str, Setting]]
+
+
+class ProjectionRecord(_Common):
+    kind: Literal["projection"]
+    sources: dict[str, str]  # the fit_id of each
+    trials: int
+    draws: int | None
+    depletion: float
+    fishing_years: int
+    recovery_years: int
+    level_label: str
+    catch_unit: str
+    is_averaged: bool
+    outcome_hash: str
+
+
+Record = FitRecord | SimulationRecord | SetRecord | ProjectionRecord
+
+
+def _other(record: Record, needed: str) -> InputError:
+    return InputError(f"these results hold a {record['kind']}, and this needs {needed}.")
+
+
+def as_fit(record: Record) -> FitRecord:
+    if record["kind"] != "fit":
+        raise _other(record, "a fit. Run `krillfit fit` first")
+    return record
+
+
+def as_run(record: Record) -> FitRecord | SimulationRecord:
+    if record["kind"] == "fit" or record["kind"] == "simulation":
+        return record
+    raise _other(record, "a fit or a simulation")
+
+
+def as_set(record: Record) -> SetRecord:
+    if record["kind"] != "reference-set":
+        raise _other(record, "a reference set")
+    return record
+
+
+def as_projection(record: Record) -> ProjectionRecord:
+    if record["kind"] != "projection":
+        raise _other(record, "a projection")
+    return record
+
+
+def as_conditioned(record: Record) -> FitRecord | SimulationRecord | SetRecord:
+    if record["kind"] == "projection":
+        raise InputError("these results hold a projection. Give those of the fit instead.")
+    return record
+
+
+def level_of(record: Record) -> float:
+    return record["level"] if record["kind"] == "fit" or record["kind"] == "reference-set" else 0.95

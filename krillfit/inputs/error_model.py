@@ -1,0 +1,156 @@
+"""From the table of observations to the parameters of their errors, and the likelihood's arrays."""
+
+import dataclasses
+import math
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from krillfit.core.errors import InputError
+from krillfit.core.labels import Trajectories
+from krillfit.core.model import Flags, Integers, Parameter
+from krillfit.core.names import split
+from krillfit.inputs.stated_errors import ESTIMATE
+from krillfit.likelihood.families import FAMILIES, NAMES, Rows
+from krillfit.likelihood.observations import Observations
+
+
+@dataclass(frozen=True)
+class ErrorModel:
+    parameters: Sequence[Parameter]  # those that the model does not declare itself
+    # For each row, the name of the parameter in that role, or nothing.
+    dispersion: Sequence[str]
+    correlation: Sequence[str]
+    extra_sigma: Sequence[str]
+
+    def placed(self, observed: Observations, parameters: Sequence[Parameter]) -> Observations:
+        """An extra_sigma that is fixed at zero is left out, which makes the likelihood simpler."""
+        places = {p.name: i for i, p in enumerate(parameters)}
+        active = {p.name: i for i, p in enumerate(parameters) if p.free or p.tie or p.start}
+        return observed._replace(
+            dispersion=np.array([places.get(name, -1) for name in self.dispersion], int),
+            correlation=np.array([places.get(name, -1) for name in self.correlation], int),
+            extra_sigma=np.array([active.get(name, -1) for name in self.extra_sigma], int),
+        )
+
+
+def error_model(frame: pd.DataFrame, labels: Trajectories, own: Collection[str]) -> ErrorModel:
+    """`own` names the model's parameters."""
+    added = {parameter.name: parameter for parameter in _extra_sigmas(frame)}
+    roles = np.full((3, len(frame)), "", object)
+    stems, is_alone = {split(name)[0] for name in own}, frame.series.nunique() == 1
+
+    def declared(template: Parameter, series: str, shared: str | None = None) -> str:
+        stem = f"error_{template.name}" if template.name in stems else template.name
+        name = shared or (stem if is_alone else f"{stem}[{series}]")
+        aliases = (f"{stem}[{series}]",) if is_alone and not shared else ()
+        if name not in own:
+            added.setdefault(name, dataclasses.replace(template, name=name, aliases=aliases))
+        return name
+
+    for (series, group, kind), rows in frame.groupby(["series", "group", "family"], sort=False):
+        family, unstated = FAMILIES[kind], rows[rows.dispersion.isna()]
+        if len(unstated) and (template := family.dispersion_for(unstated.value.to_numpy())):
+            observable = labels.observables[group]
+            is_usual = (
+                FAMILIES[NAMES.find(observable.family) or kind].dispersion == family.dispersion
+            )
+            shared = observable.dispersion if is_usual else None
+            roles[0, unstated.index] = declared(template, series, shared)
+        if family.correlation is not None:
+            roles[1, rows.index] = declared(family.correlation, series)
+        if family.has_sigma:
+            roles[2, rows.index] = f"extra_sigma[{series}]"
+    return ErrorModel(list(added.values()), *roles.tolist())
+
+
+def _extra_sigmas(frame: pd.DataFrame) -> Iterator[Parameter]:
+    """One for each series with log errors, fixed at zero unless its file or the user says more."""
+    has_sigma = np.array([FAMILIES[name].has_sigma for name in frame.family], bool)
+    for row in frame[~has_sigma & ~frame.extra_sigma.isin(["", "0.0"])].itertuples():
+        raise InputError(f"{row.file}, row {row.row}: {row.family} errors take no extra_sigma.")
+    for series, rows in frame[has_sigma].groupby("series", sort=False):
+        stated = rows[rows.extra_sigma != ""].drop_duplicates("extra_sigma")
+        if len(stated) > 1:
+            first, second = stated.iloc[0], stated.iloc[1]
+            raise InputError(
+                f"{second.file}, row {second.row}: the series '{series}' has one extra_sigma, "
+                f"but this is {second.extra_sigma} and row {first.row} has {first.extra_sigma}."
+            )
+        text = stated.extra_sigma.iloc[0] if len(stated) else "0"
+        yield Parameter(
+            f"extra_sigma[{series}]",
+            0.1 if text == ESTIMATE else float(text),
+            0.001,
+            5,
+            scale="log",
+            free=text == ESTIMATE,
+            unit="log sd",
+            source="user" if len(stated) else "assumed",
+            domain=(0, math.inf),
+        )
+
+
+def as_arrays(frame: pd.DataFrame, labels: Trajectories, *, pooled: bool) -> Observations:
+    """If `pooled`, the rows that repeat one statement share the weight of a single row."""
+    last_years = frame.end_year.fillna(frame.year).to_numpy(int)
+    totals = [
+        labels.cells(group, area, year)
+        for years in (frame.year, last_years)
+        for group, area, year in zip(frame.group, frame.area, years, strict=True)
+    ]
+    repeats = frame.groupby("statement").statement.transform("size").where(frame.statement != "", 1)
+    low, high = frame.low.fillna(0).to_numpy(float), frame.high.fillna(math.inf).to_numpy(float)
+    # A range has no value of its own, but one within it gives an index its first scale.
+    values = frame.value.fillna(frame[["low", "high"]].mean(axis=1)) + (frame.kind == "trend")
+    unplaced = np.full(len(frame), -1)
+    return Observations(
+        rows=Rows(
+            values.to_numpy(float),
+            low,
+            high,
+            frame.trials.where(_has_column(frame, "trials"), 1).to_numpy(float),
+            frame.dispersion.fillna(1).to_numpy(float),
+            *_earlier_rows(frame),
+        ),
+        family=np.array([list(FAMILIES).index(name) for name in frame.family], int),
+        weight=1 / repeats.to_numpy(float) if pooled else np.ones(len(frame)),
+        is_index=(frame.kind == "index").to_numpy(),
+        span=(last_years - frame.year.to_numpy(int)).astype(float),
+        series=pd.factorize(frame.series)[0],
+        dispersion=unplaced,
+        extra_sigma=unplaced,
+        correlation=unplaced,
+        cells=np.array([cell for total in totals for cell in total], int),
+        owners=np.repeat(np.arange(len(totals)), [len(total) for total in totals]),
+    )
+
+
+def _has_column(frame: pd.DataFrame, column: str) -> Flags:
+    return np.array([column in FAMILIES[name].columns for name in frame.family], bool)
+
+
+def _earlier_rows(frame: pd.DataFrame) -> tuple[Integers, Integers]:
+    """For correlated errors: the row before each, within its family, and the years since."""
+    previous, gap = np.zeros((2, len(frame)), int)
+    is_correlated = np.array([FAMILIES[n].correlation is not None for n in frame.family], bool)
+    rows = frame[is_correlated].assign(place=lambda own: own.groupby("family").cumcount())
+    for _, track in rows.sort_values("year").groupby(["family", "series", "group", "area"]):
+        previous[track.index[1:]], gap[track.index[1:]] = track.place[:-1], np.diff(track.year)
+        for row in track[track.year.duplicated()].itertuples():
+            raise InputError(
+                f"{row.file}, row {row.row}: {row.family} errors allow one row a year in a series."
+            )
+    return previous, gap
+
+
+def as_table(frame: pd.DataFrame, observed: Observations) -> pd.DataFrame:
+    """The way back: the table, with the values and ranges that these arrays hold."""
+    rows, is_range = observed.rows, ~_has_column(frame, "value")
+    return frame.assign(
+        value=np.where(is_range, np.nan, rows.value - (observed.span > 0)),
+        low=np.where(is_range, rows.low, np.nan),
+        high=np.where(is_range & np.isfinite(rows.high), rows.high, np.nan),
+    )
