@@ -12,6 +12,7 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from krillfit.core.errors import InputError, unknown
 from krillfit.core.options import check_options
 from krillfit.core.progress import Progress, no_progress
 from krillfit.core.records import level_of
@@ -165,6 +166,7 @@ def sample(
     results: Result | Location,
     *,
     prior: Mapping[str, str] | None = None,
+    method: str = "auto",
     chains: int = 4,
     warmup: int = 300,
     draws: int = 800,
@@ -174,14 +176,17 @@ def sample(
     model: Location | None = None,
     progress: bool = False,
 ) -> Result:
-    """Add a posterior to a fit, by NUTS. `record["posterior"]["converged"]` says whether it is one.
+    """Add a posterior to a fit. `record["posterior"]["converged"]` says whether it is one.
 
-    `prior` gives priors in place of the TOML's, as in {"h[seals]": "beta(2, 2)"}.
+    `prior` gives priors in place of the TOML's, as in {"h[seals]": "beta(2, 2)"}. `method` is
+    "nuts" or "mixture"; "auto" takes NUTS unless the model has margins or several modes.
     """
     from krillfit.workflows import sampling
 
     sampling.require_extra()
     check_options(locals())
+    if method not in (methods := ("auto", "nuts", "mixture")):
+        raise InputError(unknown("method", method, methods))
     effort = {
         "chains": chains,
         "warmup": warmup,
@@ -193,7 +198,9 @@ def sample(
     return _extend(
         results,
         model,
-        lambda result, problem, bars: sampling.sample(problem, result, prior or {}, effort, bars),
+        lambda result, problem, bars: sampling.sample(
+            problem, result, prior or {}, method, effort, bars
+        ),
         progress,
     )
 

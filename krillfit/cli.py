@@ -79,6 +79,7 @@ _PARAMETERS = {
     "model": _option(Path | None, "FILE", "The .py file, for a model of your own."),
     "points": _option(int, "N", "About how many points on each curve."),
     "prior": _several(str, "NAME=PRIOR", "As in 'h[seals]=beta(2,2)'."),
+    "method": _option(str, "NAME", "The sampler: nuts, mixture, or auto to let krillfit choose."),
     "chains": _option(int, "N", "How many chains."),
     "warmup": _option(int, "N", "Steps of tuning in each chain."),
     "draws": _option(int | None, "N", "Use this many joint draws from the posterior."),

@@ -48,6 +48,11 @@ def assert_as_tmb(result, case):
         row = table.loc[each["name"]]
         assert row.estimate == pytest.approx(each["estimate"], rel=1e-3), each["name"]
         assert row.se == pytest.approx(each["se"] or np.nan, rel=1e-3, nan_ok=True), each["name"]
+    for each in case.get("random_effects", ()):
+        row = by_name(result.tables["effects"]).loc[each["name"]]
+        assert row.estimate == pytest.approx(each["mode"], abs=1e-3 * each["se"]), each["name"]
+        for error in ("se", "se_conditional"):
+            assert row[error] == pytest.approx(each[error], rel=1e-3), each["name"]
     for name, limits in case["profile"].items():
         row = estimates.loc[name]
         for side, solved in zip(("lower", "upper"), limits["solved"], strict=True):

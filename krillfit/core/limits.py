@@ -19,3 +19,5 @@ TRIALS = 1_000_000
 RUNS = 5_000_000  # trials, over all of a projection's scenarios
 PROJECTED_YEARS = 500
 CURVE_POINTS = 1_000
+EFFECTS = 20_000
+DENSE_EFFECTS = 3_000  # that all bear on one another

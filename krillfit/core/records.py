@@ -51,6 +51,11 @@ class Posterior(TypedDict):
     target_accept: float
     max_depth: int
     seed: int
+    method: NotRequired[str]  # NUTS, if absent
+    reason: NotRequired[str]
+    thinning: NotRequired[int]
+    median_nll: NotRequired[float]
+    least_nll: NotRequired[float]
 
 
 class FitRecord(_Run, _Search):

@@ -110,6 +110,32 @@ class Alternative(_Section):
     free: list[str] = []
 
 
+class Varying(_Section):
+    """How a parameter departs from its own value, from year to year."""
+
+    parameter: str
+    name: Annotated[str, Field(pattern=r"^[^\[\],/*]+$")] | None = None
+    years: tuple[int, int] | None = None
+    scale: Literal["linear", "log", "logit"] | None = None
+    blocks: Annotated[int, Field(ge=1)] | Annotated[list[int], Field(min_length=1)] | None = None
+    covariate: str | None = None  # a table
+    column: str | None = None
+    lag: int = 0
+    random: Literal["independent", "walk", "ar1"] | None = None
+    sd: Annotated[float, Field(gt=0)] | None = None
+    bias_correction: bool = False
+
+    @pydantic.model_validator(mode="after")
+    def _refuse_contradictions(self) -> Self:
+        if (self.covariate is None) == (self.blocks is None and self.random is None):
+            raise ValueError("give either 'covariate', or one or both of 'blocks' and 'random'.")
+        if self.covariate is None and (self.column or self.lag):
+            raise ValueError("'column' and 'lag' are for a 'covariate'.")
+        if self.random is None and (self.sd or self.bias_correction):
+            raise ValueError("'sd' and 'bias_correction' are for 'random'.")
+        return self
+
+
 class ReferenceSet(_Section):
     # A factor lists values of the setting that it names, or names levels that each set several.
     factors: dict[
@@ -154,6 +180,7 @@ class FitConfig(_Section):
     observations: list[Annotated[ObservationSource, _shorthand("file")]] = []
     regions: dict[str, list[str | int]] = {}
     derived: dict[str, str] = {}
+    varying: list[Varying] = []
     alternatives: list[Alternative] = []
     reference_set: ReferenceSet | None = None
 

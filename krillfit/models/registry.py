@@ -4,6 +4,7 @@ import contextlib
 import importlib
 from collections.abc import Iterator
 from types import ModuleType
+from typing import Any
 
 from krillfit.core import limits
 from krillfit.core.errors import InputError, unknown
@@ -49,6 +50,8 @@ def _check(model: object) -> None:
         raise InputError("the model's years must be whole numbers, in rising order.")
     if not (model.populations or model.observables):
         raise InputError("the model must declare at least one group in populations.")
+    for label in set(model.assumed) - set(model.margins):
+        raise InputError("the model assumes an " + unknown("margin", label, model.margins))
     if not all(map(callable, model.terms.values())):
         raise InputError("each of the model's terms must be a function of p, the output and data.")
     for name, each in model.observables.items():
@@ -74,3 +77,9 @@ def _check_observable(model: Model, name: str, observable: object) -> None:
         raise InputError(f"the observable {name} is the share of an {problem}")
     if list(model.populations.get(name, observable.areas)) != list(observable.areas):
         raise InputError(f"{name} has other areas as an observable than as a population.")
+
+
+def earlier_settings(model: str) -> dict[str, Any]:
+    """For each setting that a shipped model has gained, the value that it behaved as before."""
+    module = importlib.import_module(SHIPPED[model]) if model in SHIPPED else None
+    return dict(getattr(module, "EARLIER_SETTINGS", {}))

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from krillfit.core.intervals import cutoff
 from krillfit.core.records import as_fit, level_of
 from krillfit.core.result import Result
 from krillfit.core.wording import number
@@ -21,24 +22,42 @@ TITLES = {
 def posterior_verdict(result: Result) -> list[str]:
     facts, summary = as_fit(result.record)["posterior"], result.tables["posterior"]
     run = f"{facts['chains']} chains of {facts['draws']:,} draws"
+    is_nuts = facts.get("method", "nuts") == "nuts"
+    method = "NUTS"
+    if not is_nuts:
+        method = f"the mixture sampler, at {facts['thinning']:,} moves a draw"
+    remarks = [f"Sampled by {method}" + (f", as {why}." if (why := facts.get("reason")) else ".")]
     if not facts["converged"]:
         return [
             f"The chains have NOT CONVERGED, so their draws are not a posterior ({run}).",
             *facts["faults"],
+            *remarks,
         ]
+    if facts.get("least_nll", result.nll) > result.nll + cutoff(level_of(result.record)):
+        remarks.append(
+            f"The posterior lies far from the best fit: its median −lnL is "
+            f"{number(facts['median_nll'], 3)} and its least {number(facts['least_nll'], 3)}, "
+            f"against {number(result.nll, 3)}. A profile follows the best fit, however few "
+            "parameter sets come near it. A posterior weighs fit by prior and by volume, and with "
+            f"{len(summary)} parameters nearly all the volume is among poorer fits. So the two "
+            "intervals can rightly differ, and where they do, the answer rests on the priors."
+        )
+    divergences = f", and divergences {facts['divergences']:.2%}" if is_nuts else ""
     return [
         f"The chains converged: R-hat is at most {summary.rhat.max():.4f}, bulk ESS at least "
-        f"{summary.ess_bulk.min():.0f}, and divergences {facts['divergences']:.2%} ({run})."
+        f"{summary.ess_bulk.min():.0f}, tail ESS at least {summary.ess_tail.min():.0f}"
+        f"{divergences} ({run}).",
+        *remarks,
     ]
 
 
 def posterior_sheet(result: Result) -> Sheet:
     table = result.tables["posterior"]
-    shown = table.assign(rhat=table.rhat.map("{:.3f}".format), ess_bulk=table.ess_bulk.round())
+    shown = table.round({"ess_bulk": 0, "ess_tail": 0}).assign(rhat=table.rhat.map("{:.3f}".format))
     if "contraction" in table:
         shown["contraction"] = table.contraction.map("{:.0%}".format)
     columns = {"name": "Name", "prior": "Prior", "median": "Median", "contraction": "Narrowed by"}
-    return sheet(shown, columns | {"rhat": "R-hat", "ess_bulk": "Bulk ESS"})
+    return sheet(shown, columns | {"rhat": "R-hat", "ess_bulk": "Bulk ESS", "ess_tail": "Tail ESS"})
 
 
 def intervals_sheet(result: Result) -> Sheet:

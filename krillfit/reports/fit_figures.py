@@ -70,6 +70,12 @@ def residual_figures(residuals: pd.DataFrame) -> Iterator[Picture]:
     usable = residuals[np.isfinite(residuals.residual)]
     if usable.empty:
         return
+    kind = (
+        "One-step-ahead residuals: each observation against what the earlier ones predict of it."
+        if "conditional_residual" in residuals
+        else "Quantile residuals, which for lognormal errors are ln(observed/predicted) over its "
+        "standard deviation."
+    )
     reach = max(2.5, 1.1 * usable.residual.abs().max())
     years = (usable.year + usable.end_year.fillna(usable.year)).astype(float) / 2
     margin = max(1, 0.05 * (years.max() - years.min()))
@@ -91,9 +97,29 @@ def residual_figures(residuals: pd.DataFrame) -> Iterator[Picture]:
             canvas.use_year_labels(axes.xaxis)
         yield panels.picture(
             "Residuals by data component",
-            "Quantile residuals, which for lognormal errors are ln(observed/predicted) over its "
-            "standard deviation. A point above zero is an observation above the model. 95% should "
-            "lie in the grey band, in no pattern. Points can coincide.",
+            f"{kind} A point above zero is an observation above the model. 95% should lie in the "
+            "grey band, in no pattern. Points can coincide.",
+        )
+
+
+def effect_figures(effects: pd.DataFrame) -> Iterator[Picture]:
+    for page in canvas.pages(list(effects.groupby("effect", sort=False))):
+        panels = Panels([str(name) for name, _ in page], "Label, or place in order", "Effect")
+        for axes, (_, own) in zip(panels.axes, page, strict=True):
+            for _, row in own.groupby("row", sort=False):
+                years, y = pd.to_numeric(row.label, errors="coerce"), row.estimate.to_numpy()
+                x = np.arange(len(y)) + 1 if years.isna().any() else years.to_numpy()
+                if len(row) < len(own):
+                    axes.plot(x, y, color=MODEL, lw=0.6, alpha=0.6)
+                    continue
+                reach = 1.96 * row.se.to_numpy()
+                canvas.whiskers(axes, x, y - reach, y + reach, color=MODEL, lw=0.7, alpha=0.5)
+                axes.plot(x, y, "o", ms=2.2, color=MODEL)
+            canvas.use_year_labels(axes.xaxis)
+        yield panels.picture(
+            "Random effects",
+            "The most likely value of each effect, ± 1.96 standard errors, which include the error "
+            "of the parameters. An effect with several rows has a line for each, and no errors.",
         )
 
 

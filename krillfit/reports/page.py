@@ -72,6 +72,17 @@ def _single_run(result: Result) -> Iterator[Section]:
     yield Section(
         "Inside the model", list(fit_figures.chart_figures(record["charts"], tables["charts"]))
     )
+    if "effects" in tables:
+        shown = {
+            "name": "Name",
+            "estimate": "Estimate",
+            "se": "SE",
+            "se_conditional": "SE, given the parameters",
+        }
+        figures = fit_figures.effect_figures(tables["effects"])
+        yield Section(
+            "Random effects", [*figures, Folded("Each effect", sheet(tables["effects"], shown))]
+        )
     if "profiles" in tables:
         limits = tables["profile_limits"]
         curves = fit_figures.profile_figures(

@@ -74,7 +74,11 @@ def _pick(numbers: Sequence[str], row: int | None, label: str) -> str:
 def _from_export(export: document.Export, row: int | None, label: str) -> Chosen:
     sets = {str(one.set): one for one in export.sets}
     one = sets[_pick(list(sets), row, label)]
-    values = [Given(entry.name, entry.value, "") for entry in one.values if entry.role != "derived"]
+    values = [
+        Given(entry.name, entry.value, "")
+        for entry in one.values
+        if entry.role not in document.OUTPUTS
+    ]
     return Chosen(label, values, (), export.fit, one.settings, export.input_hashes, one.converged)
 
 
@@ -111,7 +115,7 @@ def _from_table(table: Table, row: int | None) -> Chosen:
         of_role("input"),
         table.optional_texts("converged")[0].casefold() != "false",
     )
-    table.select([role not in ("derived", "setting", "input") for role in roles])
+    table.select([role not in (*document.OUTPUTS, "setting", "input") for role in roles])
     given = zip(
         table.texts("name"), table.numbers("value", optional=True).tolist(), table.rows, strict=True
     )

@@ -55,7 +55,7 @@ def prepare(problem: Problem) -> Prepared:
 
 
 def compare(
-    problem: Problem, found: Estimate, others: Prepared, starts: int, plan: Plan, progress: Progress
+    problem: Problem, found: Estimate, others: Prepared, starts: int, seed: int, progress: Progress
 ) -> pd.DataFrame:
     """Under each alternative, the estimates and limits of the fit's own free parameters."""
     advance, tables = progress("Alternatives", len(others.problems)), []
@@ -64,9 +64,9 @@ def compare(
         objective, space = other.objective, other.space
         shared = [n for n in space.free_names if n in problem.space.free_names]
         nearby = space.vector(space.values(space.start) | {n: estimates[n] for n in shared})
-        begun = [nearby, *starting_points(objective, min(starts, _STARTS), plan.seed)]
+        begun = [nearby, *starting_points(objective, min(starts, _STARTS), seed)]
         quantities = [objective.index.named(n) for n in shared]
-        own = Plan(plan.level, quantities, hops=other.config.hops, seed=plan.seed)
+        own = Plan(found.level, quantities, hops=other.config.hops, seed=seed)
         refit = estimate(objective, search(objective, begun, own.hops, own.seed), own)
         table = limits_table(other, quantities, refit)
         table.insert(0, "alternative", name)

@@ -59,6 +59,8 @@ def source_of(name: str, result: Result, choice: Choice) -> tuple[Source, list[s
 
 
 def _conditioned(problem: Problem, x: Floats) -> Conditioned:
+    if problem.config.varying:
+        raise InputError("a fit with [[varying]] parameters cannot be projected.")
     return Conditioned(problem.model, problem.space.by_stem(x), problem.settings)
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -17,15 +18,16 @@ from krillfit.core.records import as_fit, level_of
 from krillfit.core.result import Result
 from krillfit.core.wording import counted, listing, number
 from krillfit.core.workers import Workers
+from krillfit.inference.effects.laplace import VOLUME
 from krillfit.inference.estimate import Estimate, Plan, estimate, search
 from krillfit.inference.objective.objective import Objective
 from krillfit.inference.objective.point import Point
 from krillfit.inference.objective.quantities import Quantity
-from krillfit.inference.search.starts import SAME_MINIMUM, minimise
+from krillfit.inference.search.starts import SAME_MINIMUM, minimise, usable_start
 from krillfit.inference.solve.feasible_set import feasible_set
 from krillfit.likelihood.observations import Observations
 from krillfit.likelihood.residuals import simulated
-from krillfit.workflows import fitting, tabulate
+from krillfit.workflows import effects, fitting, tabulate
 from krillfit.workflows.problem import Problem
 from krillfit.workflows.profiling import stored_point
 from krillfit.workflows.simulation import unsimulated
@@ -99,9 +101,13 @@ def _jitter(bench: _Bench) -> tuple[Tables, list[str]]:
     objective, count = bench.problem.objective, bench.request.jitters
     space, generator = objective.space, np.random.default_rng([bench.request.seed, 3])
     advance, ends = bench.progress("Jitter", count), []
-    for _ in range(count):
+
+    def jittered() -> Floats:
         start = bench.best.x + _JITTER * space.width * generator.normal(size=len(space.free))
-        ends.append(minimise(objective, np.clip(start, space.lower, space.upper)))
+        return np.clip(start, space.lower, space.upper)
+
+    for _ in range(count):
+        ends.append(minimise(objective, usable_start(objective, jittered)))
         advance()
     rises = np.array([point.nll for point in ends]) - bench.best.nll
     table = tabulate.point_table(
@@ -162,20 +168,18 @@ def mohns_rho(runs: pd.DataFrame) -> pd.DataFrame:
 
 
 def _retrospective(bench: _Bench) -> tuple[Tables, list[str]]:
-    problem, observed = bench.problem, bench.problem.observed
-    years = observed.end_year.fillna(observed.year).to_numpy(int)
+    problem, years = bench.problem, bench.problem.last_years
     # Each peel takes off one more year that has data, so that no two peels are the same fit.
     last_years = sorted(set(years.tolist()), reverse=True)[1 : bench.request.peels + 1]
     if not last_years:
         return {}, ["All observations are of one year, so there is nothing to peel."]
     labels, reader = tabulate.series_points(problem, len(bench.best.quantities))
     spans = np.abs(reader.gradients(bench.best)) @ problem.space.width
+    spans += problem.objective.conditional_errors(bench.best, reader)
     is_estimated = spans > 1e-9 * np.abs(reader.values(bench.best))
     advance, remarks = bench.progress("Retrospective", len(last_years)), []
-    if problem.model.terms:
-        remarks.append(
-            f"The term {listing(problem.model.terms)} has no years, so is in every peel."
-        )
+    if problem.data_terms:
+        remarks.append(f"The term {listing(problem.data_terms)} has no years, so is in every peel.")
     runs, estimates, forecasts = [], [], []
     for peel, last_year in enumerate(last_years, start=1):
         peeled = years > last_year
@@ -223,13 +227,16 @@ def _forecast_errors(
     )
     table = observed[["series", "group", "area", "year"]].assign(
         log_error=errors.log_residual.where(is_known & has_scale),
-        residual=errors.residual.where(is_known & has_scale),
+        # A residual given the effects would leave out their variance.
+        residual=errors.residual.where(is_known & has_scale & (not problem.model.random)),
     )
     return table[peeled]
 
 
 def _leave_out(bench: _Bench) -> tuple[Tables, list[str]]:
-    series, names = bench.problem.observed.series, list(dict.fromkeys(bench.problem.components))
+    problem, series = bench.problem, bench.problem.observed.series
+    needed = {*problem.traced.densities, VOLUME}
+    names = [name for name in dict.fromkeys(problem.components) if name not in needed]
     if len(names) < 2:
         return {}, ["There is only one data component, so none can be left out."]
     advance, parts, remarks = bench.progress("Leaving out", len(names)), [], []
@@ -274,11 +281,11 @@ def _self_test(bench: _Bench) -> tuple[Tables, list[str]]:
     if problem.observed.empty:
         return {}, [f"{unsimulated(problem)} There is nothing else to simulate."]
     space, free = problem.space, fitting.free_quantities(problem)
-    comparison = problem.objective.details(truth.x).comparison
     generator = np.random.default_rng([bench.request.seed, 4])
     advance = bench.progress("Self-test", count)
     parts: list[pd.DataFrame] = []
-    data_sets = [simulated(problem.arrays, comparison, generator) for _ in range(count)]
+    runs = itertools.islice(effects.fresh_runs(problem, truth.x, generator), count)
+    data_sets = [simulated(problem.arrays, run.comparison, generator) for run in runs]
     context = (problem, truth.x, bench.plan(free))
     with contextlib.closing(bench.request.workers.in_order(_replicate, context, data_sets)) as done:
         for table in done:
@@ -308,7 +315,7 @@ def _self_test(bench: _Bench) -> tuple[Tables, list[str]]:
         if used
         else f"None of {counted(count, 'replicate')} converged."
     ]
-    if problem.model.terms:
+    if problem.data_terms:
         remarks.append(f"{unsimulated(problem)} So the coverage is not that of the level.")
     if names := [
         space.free_names[i] for i in np.flatnonzero(~feasible_set(problem.objective).inside(truth))

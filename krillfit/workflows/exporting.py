@@ -15,6 +15,8 @@ from krillfit.core.model import Floats
 from krillfit.core.records import as_fit
 from krillfit.core.result import Result, yearly
 from krillfit.core.wording import listing
+from krillfit.inference.effects import drawing
+from krillfit.inference.effects.laplace import LaplaceObjective
 from krillfit.inference.estimate import Estimate
 from krillfit.inference.objective.point import Point
 from krillfit.inference.objective.reader import Reader
@@ -24,7 +26,7 @@ from krillfit.inputs.config import TableSource
 from krillfit.models.foosa.rewriting import rewritten
 from krillfit.storage.exports import admb, document, flat, netcdf, r_source, stored
 from krillfit.storage.exports.document import Export
-from krillfit.workflows import appraisal, fitting, tabulate
+from krillfit.workflows import appraisal, effects, fitting, tabulate
 from krillfit.workflows.grid import stored_members
 from krillfit.workflows.problem import Problem
 from krillfit.workflows.profiling import stored_point
@@ -102,9 +104,13 @@ def _with_draws(
     reader, (template,) = Reader.of(derived, len(best.quantities)), whole.sets
     sets, runs = [], []
     for number, point in enumerate(points, start=1):
-        values = problem.space.values(point.x) | dict(
-            zip((q.name for q in derived), reader.values(point).tolist(), strict=True)
-        )
+        values, run = problem.space.values(point.x), None
+        if isinstance(objective := problem.objective, LaplaceObjective):
+            drawn = next(drawing.draws(objective, objective.mode(point.x), generator))
+            values |= dict(zip(effects.labels(problem).name, drawn.tolist(), strict=True))
+            run = objective.at(point.x, drawn)
+            point = point._replace(quantities=run.quantities)
+        values |= dict(zip((q.name for q in derived), reader.values(point).tolist(), strict=True))
         entries = [
             entry.model_copy(update={"value": values[entry.name]}) for entry in template.values
         ]
@@ -121,7 +127,8 @@ def _with_draws(
             labels = yearly(result.tables["trajectories"])[["group", "area", "year"]]
             states = labels.assign(value=point.quantities[:size])
             states = tabulate.with_steps(problem, point.x, states)
-            commentary = appraisal.appraise(problem, Estimate(point, Verdict())).commentary
+            output = (run or objective.details(point.x)).output
+            commentary = appraisal.commentary_on(problem, Estimate(point, Verdict()), output)
             last = appraisal.final_state(problem, point, commentary)
             runs.append({"trajectories": states, "final_state": last})
     origin = "hessian" if request.hessian else "posterior"

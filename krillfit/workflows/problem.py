@@ -14,9 +14,10 @@ import pandas as pd
 
 from krillfit.core.errors import InputError, unknown
 from krillfit.core.labels import Trajectories
-from krillfit.core.model import Floats, Model, Parameter
+from krillfit.core.model import Floats, Integers, Model, Parameter
 from krillfit.core.names import Vocabulary, select, split
 from krillfit.core.wording import listing
+from krillfit.inference.effects.laplace import LaplaceObjective
 from krillfit.inference.objective.joint import PRIORS
 from krillfit.inference.objective.objective import Objective
 from krillfit.inference.objective.parameters import ParameterSpace
@@ -30,6 +31,7 @@ from krillfit.inputs.model_inputs import Inputs, Usage, as_number, is_spelling
 from krillfit.inputs.overrides import ParameterEditor
 from krillfit.likelihood.observations import Observations
 from krillfit.models.registry import build_model, model_module
+from krillfit.models.varying import with_varying
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,7 @@ class Problem:
     arrays: Observations
     tables_used: tuple[str, ...]
     notes: tuple[str, ...]
+    keep_assumed: bool = True  # the model's assumed margins, which a simulation may break
 
     @property
     def model(self) -> Model:
@@ -66,12 +69,28 @@ class Problem:
     @functools.cached_property
     def objective(self) -> Objective:
         count_priors = bool(self.settings["fit_priors"])
-        return Objective(self.traced, self.space, self.arrays, count_priors=count_priors)
+        return (LaplaceObjective if self.model.random else Objective)(
+            self.traced,
+            self.space,
+            self.arrays,
+            count_priors=count_priors,
+            keep_assumed=self.keep_assumed,
+        )
 
     @property
     def components(self) -> list[str]:
         """The name of the component that each part of −lnL belongs to."""
         return [*self.observed.series, *self.objective.terms]
+
+    @property
+    def data_terms(self) -> list[str]:
+        """The model's terms that are not the density of a random effect."""
+        return [name for name in self.model.terms if name not in self.traced.densities]
+
+    @property
+    def last_years(self) -> Integers:
+        """Of each observation."""
+        return self.observed.end_year.fillna(self.observed.year).to_numpy(int)
 
     @functools.cached_property
     def named_quantities(self) -> list[Quantity]:
@@ -154,6 +173,8 @@ def assemble(
         model, strays = _with_own_regions(build_model(module, inputs))
         with located(f"{prefix}[regions]"):
             model = _with_regions(model, config.regions)
+        with located(f"{prefix}[[varying]]"):
+            model, yearly = with_varying(model, config.varying, inputs)
         labels = Trajectories(model)
         sigma = inputs.setting("sigma", 0.0, least=0, most=5)
         replicates = inputs.setting("replicates", "separate", choices=["separate", "pooled"])
@@ -161,8 +182,9 @@ def assemble(
         observed, notes = observations.read_observations(config.observations, tables, labels, sigma)
         errors = error_model(observed, labels, [p.name for p in model.parameters])
         declared = [*model.parameters, *errors.parameters]
-        traced = TracedModel(model, [p.name for p in declared], is_foreign=config.has_own_model)
-        if config.has_own_model:
+        names = [p.name for p in declared]
+        traced = TracedModel(model, names, yearly, is_foreign=config.has_own_model)
+        if config.has_own_model or yearly:
             _ = traced.program  # now, before anything that it reads can change
     for table in config.tables.keys() - usage.tables.keys() - usage.offered:
         valid = [*usage.tables, *sorted(usage.offered)]

@@ -10,6 +10,7 @@ from krillfit.core.errors import InputError
 from krillfit.core.progress import Progress
 from krillfit.core.records import as_fit, level_of
 from krillfit.core.result import Result
+from krillfit.core.wording import listing
 from krillfit.inference.estimate import Plan, estimate
 from krillfit.inference.objective.point import Point
 from krillfit.inference.objective.quantities import Quantity
@@ -48,7 +49,13 @@ def profile(
     options = Options(stored["starts"], stored["seed"] or 0, stored["level"], stored["profile"])
     free = fitting.free_quantities(problem)
     wanted = [quantity for name in names for quantity in _profilable(problem, name)]
-    quantities = list(dict.fromkeys(wanted or [*free, *problem.named_quantities]))
+    asked = list(dict.fromkeys(wanted or [*free, *problem.named_quantities]))
+    quantities = fitting.profilable(problem, best, asked)
+    if random := [quantity.name for quantity in wanted if quantity not in quantities]:
+        raise InputError(
+            f"{listing(random)} rests on random effects, whose variance a profile would leave out. "
+            "List it under [derived] for delta-method limits, or use `krillfit sample`."
+        )
     if not free:
         raise InputError("this fit estimates nothing, so there is nothing to profile.")
     # The parameters' own limits map out the region, and so guard a derived quantity's.

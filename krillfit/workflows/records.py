@@ -21,6 +21,7 @@ from krillfit.inputs.config import FitConfig, parse_config
 from krillfit.inputs.files import Files
 from krillfit.inputs.text import decode, read_bytes
 from krillfit.inputs.user_code import beside
+from krillfit.models.registry import earlier_settings
 from krillfit.workflows.problem import Changes, Problem, assemble
 
 CONFIG_FILE = "fit.toml"
@@ -131,6 +132,9 @@ def stored_config(result: Result) -> FitConfig:
 def reopen(result: Result, model: Path | None) -> Problem:
     """The problem behind a result. The stored copy of a user's model is never run unasked."""
     config = stored_config(result)
+    earlier = earlier_settings(config.model).items()
+    gained = {name: value for name, value in earlier if name not in result.record["settings"]}
+    config = config.but(settings=gained | config.settings)
     files = Files(result.inputs, sealed=True)
     if config.has_own_model:
         if (model := model or shipped.model_like(files.read(config.model))) is None:

@@ -17,7 +17,7 @@ from krillfit.core.workers import Workers
 from krillfit.inference.estimate import Plan, estimate, search
 from krillfit.inference.search.starts import starting_points
 from krillfit.storage.journal import Journal, Piece
-from krillfit.workflows import fitting, tabulate
+from krillfit.workflows import effects, fitting, tabulate
 from krillfit.workflows.appraisal import appraise, final_state
 from krillfit.workflows.fitting import Options
 from krillfit.workflows.grid import UNFITTED, Member, label_of, members_of
@@ -33,9 +33,11 @@ def fit_member(context: tuple[Problem, Options], member: Member) -> Piece:
         objective, free = problem.objective, fitting.free_quantities(problem)
         quantities = [*free, *problem.named_quantities]
         starts = starting_points(objective, options.starts, options.seed)
-        wanted = quantities if options.profile and free else ()
+        minima = search(objective, starts, problem.config.hops, options.seed)
+        wanted = quantities if options.profile and free else []
+        wanted = fitting.profilable(problem, fitting.lowest(minima), wanted)
         plan = Plan(options.level, wanted, hops=problem.config.hops, seed=options.seed)
-        found = estimate(objective, search(objective, starts, plan.hops, plan.seed), plan)
+        found = estimate(objective, minima, plan)
         appraisal = appraise(problem, found)
     except Exception as error:
         reason = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
@@ -71,6 +73,7 @@ def fit_member(context: tuple[Problem, Options], member: Member) -> Piece:
         "member_final_state": final_state(problem, found.best, appraisal.commentary),
         "member_trajectories": runs["trajectories"],
         "member_totals": runs["totals"],
+        **{f"member_{name}": table for name, table in effects.tables(problem, found).items()},
     }
     facts = {
         "summary": summary,
@@ -126,8 +129,10 @@ def reference_set(
         "observations": problem.observed.drop(columns=["extra_sigma", "file"]),
     }
     fitted = {m.number: o.tables for m, o in zip(members, outcomes, strict=True) if o.tables}
-    for name in next(iter(fitted.values()), ()):
-        tables[name] = _stacked({number: own[name] for number, own in fitted.items()})
+    for name in dict.fromkeys(name for own in fitted.values() for name in own):
+        tables[name] = _stacked(
+            {number: own[name] for number, own in fitted.items() if name in own}
+        )
     if summary.weight.any():
         tables["envelope"] = _envelope(tables, summary.set_index("member").weight)
     facts = {

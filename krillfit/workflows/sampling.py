@@ -4,7 +4,7 @@ import dataclasses
 import importlib.util
 import math
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
@@ -18,26 +18,27 @@ from krillfit.core.progress import Progress
 from krillfit.core.records import as_fit, level_of
 from krillfit.core.result import Result
 from krillfit.core.wording import listing, number
-from krillfit.inference.posterior.density import Density
+from krillfit.inference.objective.point import Point
 from krillfit.inputs.config import ParameterEntry
 from krillfit.inputs.overrides import ParameterEditor
 from krillfit.likelihood import priors
 from krillfit.likelihood.residuals import new_observations
 from krillfit.storage.posterior_file import posterior_file
-from krillfit.workflows import tabulate
+from krillfit.workflows import effects, tabulate
 from krillfit.workflows.problem import Changes, Problem
 from krillfit.workflows.profiling import stored_point
 from krillfit.workflows.records import plain
 
 if TYPE_CHECKING:
-    from krillfit.inference.posterior.sampler import Chains
+    from krillfit.inference.posterior.sampler import Posterior
 
-MOST_RHAT, LEAST_ESS, MOST_DIVERGENCES = 1.01, 400, 0.005
+MOST_DIVERGENCES = 0.005
 _TABLES = (
     "posterior",
     "posterior_draws",
     "posterior_densities",
     "posterior_trajectories",
+    "posterior_effects",
     "intervals",
 )
 _TRAJECTORY_DRAWS = 1000
@@ -58,10 +59,12 @@ def sample(
     problem: Problem,
     result: Result,
     prior: Mapping[str, str],
+    method: str,
     effort: Mapping[str, Any],
     progress: Progress,
 ) -> Result:
     from krillfit.inference.posterior import sampler  # needs the extra
+    from krillfit.inference.posterior.chains import Effort, diagnostics
 
     def set_priors(editor: ParameterEditor) -> list[str]:
         for pattern, text in prior.items():
@@ -74,23 +77,21 @@ def sample(
     best, space = stored_point(problem, result), problem.space
     if not space.free:
         raise InputError("this fit estimates nothing, so there is nothing to sample.")
-    chains = sampler.run_chains(
-        Density(problem.objective, best), best, sampler.Effort(**effort), progress
-    )
+    minima = [best, *_other_minima(problem, result)]
+    found = sampler.sample(problem.objective, minima, method, Effort(**effort), progress)
+    chains = found.chains
 
     natural = np.apply_along_axis(space.natural, 2, chains.x)
     draws = {name: natural[:, :, i] for i, name in enumerate(space.free_names)}
-    summary = pd.DataFrame(
-        [(name, *sampler.diagnostics(values)) for name, values in draws.items()],
-        columns=["name", "rhat", "ess_bulk", "ess_tail"],
-    )
-    divergences = float(chains.statistics["diverging"].mean())
-    faults = list(_faults(summary, divergences))
+    summary = pd.DataFrame(diagnostics(natural), columns=["rhat", "ess_bulk", "ess_tail"])
+    summary.insert(0, "name", space.free_names)
+    divergences = float(np.mean(chains.statistics.get("diverging", 0)))
+    faults = list(_faults(summary, divergences, found))
     chain, draw = np.indices(chains.x.shape[:2]).reshape(2, -1) + 1
     flat = chains.x.reshape(-1, len(space.free))
     tables = {name: table for name, table in result.tables.items() if name not in _TABLES}
     tables["posterior_draws"] = tabulate.point_table(problem, list(flat), chain=chain, draw=draw)
-    level = level_of(result.record)
+    level, extra = level_of(result.record), {}
     if not faults:
         summary = summary.join(
             pd.DataFrame([_summarise(p, x, level) for p, x in zip(space.free, flat.T, strict=True)])
@@ -99,11 +100,20 @@ def sample(
         tables["posterior_densities"] = pd.concat(
             [_densities(p, x) for p, x in zip(space.free, flat.T, strict=True)], ignore_index=True
         )
-        tables["posterior_trajectories"] = _trajectories(problem, chains, level, effort["seed"])
+        runs = _runs(found)
+        tables["posterior_trajectories"] = _trajectories(problem, runs, level, effort["seed"])
+        if problem.model.random:
+            ends = np.quantile(runs.effects, [0.5, (1 - level) / 2, (1 + level) / 2], axis=0)
+            tables["posterior_effects"] = effects.labels(problem).assign(
+                median=ends[0], sd=runs.effects.std(axis=0, ddof=1), lower=ends[1], upper=ends[2]
+            )
+        else:
+            extra = {"median_nll": np.median(runs.nll), "least_nll": runs.nll.min()}
     texts = [str(priors.prior_of(parameter)) for parameter in space.free]
     tables["posterior"] = summary.assign(prior=texts, converged=not faults)
 
     facts = {"converged": not faults, "faults": faults, "divergences": divergences, **effort}
+    facts |= {"method": found.method, "reason": found.reason, "thinning": chains.thinning, **extra}
     attributes = {"fit_id": result.record["fit_id"], "converged": int(not faults)}
     return dataclasses.replace(
         result,
@@ -114,6 +124,16 @@ def sample(
             "posterior.nc": posterior_file(draws, chains.statistics, attributes),
         },
     )
+
+
+def _other_minima(problem: Problem, result: Result) -> list[Point]:
+    """Where the fit's searches ended, and any jittered starts, lowest first."""
+    tables = [
+        result.tables[name] for name in ("minima", "starts", "jitter") if name in result.tables
+    ]
+    ends = pd.concat(tables).dropna(subset="nll").sort_values("nll")
+    points = tabulate.stored_points(problem, ends)
+    return [point for point in points if math.isfinite(point.nll)]
 
 
 def chosen_draws(
@@ -138,7 +158,9 @@ def chosen_draws(
     return draws.iloc[np.sort(generator.choice(len(draws), count, replace=False))]
 
 
-def _faults(summary: pd.DataFrame, divergences: float) -> Iterator[str]:
+def _faults(summary: pd.DataFrame, divergences: float, found: "Posterior") -> Iterator[str]:
+    from krillfit.inference.posterior.chains import LEAST_ESS, MOST_RHAT
+
     # Written so that NaN, from a chain that never moved, counts as a fault.
     if len(names := summary.name[~(summary.rhat <= MOST_RHAT)]):
         yield (
@@ -147,11 +169,17 @@ def _faults(summary: pd.DataFrame, divergences: float) -> Iterator[str]:
             f"{listing(names)}. Try more --draws and --warmup; if that fails, there may be "
             "several modes."
         )
-    if len(names := summary.name[~(summary.ess_bulk >= LEAST_ESS)]):
+    for kind in ("bulk", "tail"):
+        if len(names := summary.name[~((sizes := summary[f"ess_{kind}"]) >= LEAST_ESS)]):
+            yield (
+                f"Too few effective draws: {kind} ESS is as low as {sizes.fillna(0).min():.0f}, "
+                f"and under {LEAST_ESS} for {listing(names)}. Try more --draws."
+            )
+    for mode, due, had in found.missed:
         yield (
-            "Too few effective draws: bulk ESS is as low as "
-            f"{summary.ess_bulk.fillna(0).min():.0f}, and under {LEAST_ESS} for {listing(names)}. "
-            "Try more --draws."
+            f"The chains missed a mode. About {due:.0%} of the posterior lies near the minimum at "
+            f"−lnL {number(mode.nll, 5)}, but only {had:.1%} of the draws. Try --method mixture, "
+            "with more --warmup."
         )
     if divergences >= MOST_DIVERGENCES:
         yield (
@@ -213,9 +241,12 @@ def _intervals(
         parameters, estimates.itertuples(), summary.itertuples(), strict=True
     ):
         error = fit.se / fit.estimate if parameter.scale == "log" else fit.se
+        reach = math.sqrt(2 * cutoff(level)) * error
         ends = {
-            "wald": _on_scale(parameter, fit.estimate)
-            + math.sqrt(2 * cutoff(level)) * error * np.array([-1, 1]),
+            "wald": np.clip(
+                _on_scale(parameter, fit.estimate) + np.array([-reach, reach]),
+                *_on_scale(parameter, [parameter.lower, parameter.upper]),
+            ),
             "profile": _on_scale(parameter, [fit.lower, fit.upper]),
             "posterior": _on_scale(parameter, [posterior.lower, posterior.upper]),
         }
@@ -238,22 +269,33 @@ def _intervals(
     return pd.DataFrame(rows)
 
 
-def _trajectories(problem: Problem, chains: "Chains", level: float, seed: int) -> pd.DataFrame:
-    """Quantiles of each trajectory, and of a new observation of it with its group's usual error."""
-    objective = problem.objective
-    draws = chains.x.reshape(-1, chains.x.shape[-1])
-    draws = draws[:: math.ceil(len(draws) / _TRAJECTORY_DRAWS)]
+class _Runs(NamedTuple):
+    """Each has a row for each draw that was run."""
 
-    def run(x: jax.Array) -> tuple[jax.Array, jax.Array]:
-        found = objective.trace(x)
-        return found.quantities, found.comparison.dispersion
+    quantities: Any
+    dispersions: Any
+    nll: Any
+    effects: Any
 
-    quantities, dispersions = jax.device_get(jit(lambda xs: jax.lax.map(run, xs))(draws))
+
+def _runs(found: "Posterior") -> _Runs:
+    def run(draw: tuple[jax.Array, jax.Array]) -> _Runs:
+        own, drawn, _ = found.density.run(*draw)
+        return _Runs(own.quantities, own.comparison.dispersion, own.parts.sum(), drawn)
+
+    draws = [np.vstack(list(each)) for each in (found.chains.x, found.chains.noise)]
+    some = tuple(each[:: math.ceil(len(each) / _TRAJECTORY_DRAWS)] for each in draws)
+    return jax.device_get(jit(lambda each: jax.lax.map(run, each))(some))
+
+
+def _trajectories(problem: Problem, found: _Runs, level: float, seed: int) -> pd.DataFrame:
+    """Quantiles of each trajectory and of a new observation of it."""
+    quantities, dispersions, count = found.quantities, found.dispersions, len(found.nll)
     table, reader = tabulate.series_points(problem, quantities.shape[1])
     runs = reader.values_of(quantities.T)
 
     # Evenly spread errors, the same in every year, keep the Monte Carlo noise out of the bands.
-    chances = np.random.default_rng(seed).permutation((np.arange(len(draws)) + 0.5) / len(draws))
+    chances = np.random.default_rng(seed).permutation((np.arange(count) + 0.5) / count)
     observed = np.full_like(runs, np.nan)
     for group, rows in problem.observed[problem.observed.kind != "trend"].groupby("group"):
         rows = rows[rows.family == rows.family.mode()[0]]

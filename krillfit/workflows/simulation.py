@@ -1,5 +1,7 @@
 """Run a model at given values."""
 
+import dataclasses
+
 import numpy as np
 
 from krillfit.core.result import Result
@@ -9,6 +11,7 @@ from krillfit.inference.search.verdict import Verdict
 from krillfit.inputs.error_model import as_table
 from krillfit.likelihood.families import LOGNORMAL
 from krillfit.likelihood.residuals import simulated
+from krillfit.workflows import effects, tabulate
 from krillfit.workflows.appraisal import appraise
 from krillfit.workflows.fitting import describe_run
 from krillfit.workflows.problem import Changes, Problem
@@ -19,12 +22,18 @@ def simulate(problem: Problem, *, noise: bool, seed: int) -> Result:
     """Free parameters take their starts. The table `simulated` can be fitted as it stands."""
     starts = problem.space.values(problem.space.start)
     problem = problem.changed(Changes({name: starts[name] for name in problem.space.free_names}))
-    x = problem.space.start
+    problem, x = dataclasses.replace(problem, keep_assumed=False), problem.space.start
     found = Estimate(problem.objective.local(x), Verdict())
     facts, tables = describe_run(problem, found, appraise(problem, found), level=0.95)
 
     generator = np.random.default_rng(seed) if noise else None
-    observed = simulated(problem.arrays, problem.objective.details(x).comparison, generator)
+    run = problem.objective.details(x)
+    if generator and "effects" in tables:
+        run = next(effects.fresh_runs(problem, x, generator))
+        labels, reader = tabulate.series_points(problem, len(run.quantities))
+        drawn = reader.values_of(run.quantities[:, np.newaxis])[:, 0]
+        tables["simulated_trajectories"] = labels.assign(value=drawn)
+    observed = simulated(problem.arrays, run.comparison, generator)
     columns = ["group", "area", "year", "end_year", "kind", "series", "statement", "sigma"]
     columns += ["extra_sigma", "value"]
     if set(problem.observed.family) - {LOGNORMAL.name}:
@@ -36,13 +45,13 @@ def simulate(problem: Problem, *, noise: bool, seed: int) -> Result:
         ),
         dispersion=table.dispersion.where(table.sigma.isna()),
     )[columns]
-    if noise and problem.model.terms:
+    if noise and problem.data_terms:
         facts["warnings"].append(unsimulated(problem))
     return make_result(problem, "simulation", facts | {"seed": seed if noise else None}, tables)
 
 
 def unsimulated(problem: Problem) -> str:
     return (
-        f"The term {listing(problem.model.terms)} cannot be simulated, so its data were kept as "
+        f"The term {listing(problem.data_terms)} cannot be simulated, so its data were kept as "
         "they are."
     )

@@ -22,13 +22,17 @@ from krillfit.workflows.problem import Problem
 _STEPPED = "has no slope here, as when it changes in steps: no SE, and limits may be too narrow"
 
 
-def _read(reader: Reader, found: Estimate) -> tuple[Floats, Floats]:
-    """Values and standard errors."""
+def _read(problem: Problem, reader: Reader, found: Estimate) -> tuple[Floats, Floats, Flags]:
+    """Values and standard errors; and which quantities rest on random effects."""
     values = reader.values(found.best)
     if found.curvature is None:
-        return values, np.full(len(values), np.nan)
-    errors = found.curvature.standard_errors(reader.gradients(found.best))
-    return values, np.where(np.isfinite(values), errors, np.nan)
+        return values, np.full(len(values), np.nan), np.zeros(len(values), bool)
+    gradients = reader.gradients(found.best)
+    errors = found.standard_errors(gradients)
+    conditional = problem.objective.conditional_errors(found.best, reader)
+    if (is_random := conditional > 0).any():
+        errors[is_random] = found.standard_errors(gradients[is_random], hold_bounds=True)
+    return values, np.where(np.isfinite(values), np.hypot(errors, conditional), np.nan), is_random
 
 
 def _changes_unseen(problem: Problem, found: Estimate, reader: Reader, errors: Floats) -> Flags:
@@ -48,7 +52,7 @@ def _changes_unseen(problem: Problem, found: Estimate, reader: Reader, errors: F
 def limits_table(problem: Problem, quantities: Sequence[Quantity], found: Estimate) -> pd.DataFrame:
     """Estimates with their errors and profile limits, of parameters or of derived quantities."""
     reader = Reader.of(quantities, len(found.best.quantities))
-    values, errors = _read(reader, found)
+    values, errors, is_random = _read(problem, reader, found)
     is_stepped = _changes_unseen(problem, found, reader, errors)
     errors[is_stepped] = np.nan
     exact = problem.space.values(found.best.x)
@@ -79,6 +83,11 @@ def limits_table(problem: Problem, quantities: Sequence[Quantity], found: Estima
         )
     columns = ["name", "estimate", "se", *Interval._fields, "on_bound", "note", "unit"]
     table = pd.DataFrame(rows, columns=columns)
+    if is_random.any():
+        table.loc[is_random, ["lower", "upper"]] = _delta_limits(values, errors, found.level)[
+            is_random
+        ]
+        table.loc[is_random, "note"] = "delta-method limits, as it rests on random effects"
     known = {p.name: p.published for p in problem.space.parameters if p.published}
     if published := {name: known[name] for name in table.name if name in known}:
         beside = pd.DataFrame(published, index=["published", "published_lower", "published_upper"])
@@ -171,7 +180,7 @@ def series_points(problem: Problem, size: int) -> tuple[pd.DataFrame, Reader]:
 
 def trajectory_tables(problem: Problem, found: Estimate, level: float) -> dict[str, pd.DataFrame]:
     labels, reader = series_points(problem, len(found.best.quantities))
-    values, errors = _read(reader, found)
+    values, errors, _ = _read(problem, reader, found)
     table, size = labels.assign(value=values), problem.objective.labels.size
     if found.curvature is not None:
         table = table.assign(se=errors, **_bands(problem, found, values, errors, level))

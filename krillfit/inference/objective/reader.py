@@ -41,6 +41,13 @@ class Reader:
         with np.errstate(all="ignore"):
             return (self._top @ columns) / (self._bottom @ columns + self._is_plain[:, np.newaxis])
 
+    def weights(self, point: Point) -> sparse.csr_array:
+        """The slope of each quantity in each of the point's own."""
+        bottom = self._bottom @ point.quantities + self._is_plain
+        with np.errstate(all="ignore"):
+            top = self._top - sparse.diags_array(self.values(point)) @ self._bottom
+            return sparse.csr_array(sparse.diags_array(1 / bottom) @ top)
+
     def gradients(self, point: Point) -> Floats:
         bottom = (self._bottom @ point.quantities + self._is_plain)[:, np.newaxis]
         used = np.union1d(self._top.indices, self._bottom.indices)

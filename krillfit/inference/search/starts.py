@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -16,10 +17,12 @@ from krillfit.inference.solve.quasi_newton import quasi_newton
 SAME_MINIMUM = 1e-3
 
 _TOLERANCE = 1e-13
-_QUASI_NEWTON_STEPS = 30
+_QUASI_NEWTON_STEPS = 10
 _DRAWS_FOR_A_START = 200
 _HOPS_FOR_EACH_FAILURE = 5
-_FAR = 100  # the caution of a descent from afar
+# How far L-BFGS-B may go, and the first radius of the descent, in the parameters' own sizes.
+_APPROACHES = ((0.1, 0.3), (0.3, 0.03), (0.01, 1))
+_IDLE = 1e-6
 
 
 def minimise(objective: Objective, start: Floats) -> Point:
@@ -32,16 +35,45 @@ def minimise(objective: Objective, start: Floats) -> Point:
         waiting = space.phases > phase
         lower = np.where(waiting, point.x, space.lower)
         upper = np.where(waiting, point.x, space.upper)
-        point = quasi_newton(objective, point, lower, upper, max_steps=_QUASI_NEWTON_STEPS)
         feasible = dataclasses.replace(feasible_set(objective), lower=lower, upper=upper)
-        point = descend(objective.local, point, feasible, tolerance=_TOLERANCE, caution=_FAR)
+        point = _from_afar(objective, feasible, point)
     return point
+
+
+def _from_afar(objective: Objective, feasible: FeasibleSet, start: Point) -> Point:
+    """If the data lose their hold on a parameter on the way down, try other ways.
+
+    That is the mark of a plateau, or of two rates that have merged.
+    """
+    ends: list[Point] = []
+    for reach, radius in _APPROACHES:
+        # Left to itself, L-BFGS-B follows the steepest slope to wherever that levels out.
+        box = (start.x + side * reach * feasible.sizes(start.x) for side in (-1, 1))
+        lower, upper = (np.clip(edge, feasible.lower, feasible.upper) for edge in box)
+        point = quasi_newton(objective, start, lower, upper, max_steps=_QUASI_NEWTON_STEPS)
+        ends.append(descend(objective.local, point, feasible, tolerance=_TOLERANCE, radius=radius))
+        is_repeat = len(ends) > 1 and abs(ends[-1].nll - ends[-2].nll) < SAME_MINIMUM
+        if (
+            len(feasible.guides)
+            or is_repeat
+            or _rank(ends[-1], feasible, start.x) >= _rank(start, feasible, start.x)
+        ):
+            break
+    return next(end for end in ends if end.nll <= min(each.nll for each in ends) + 1e-10)
+
+
+def _rank(point: Point, feasible: FeasibleSet, start: Floats) -> int:
+    """How many separate directions the data respond to."""
+    columns = point.root * np.maximum(feasible.sizes(point.x), feasible.sizes(start))
+    return int(
+        np.linalg.matrix_rank(columns / np.maximum(np.linalg.norm(columns, axis=0), 1), tol=_IDLE)
+    )
 
 
 def polish(objective: Objective, point: Point) -> Point:
     """The minimum nearest to `point`."""
     return descend(
-        objective.local, point, feasible_set(objective), tolerance=_TOLERANCE, max_steps=1500
+        objective.local, point, feasible_set(objective), tolerance=_TOLERANCE, max_steps=3000
     )
 
 
@@ -59,7 +91,7 @@ def redraw(
 
 def sketch(evaluate: Evaluate, feasible: FeasibleSet, point: Point) -> Point:
     """A minimum, found well enough to compare it with others."""
-    return descend(evaluate, point, feasible, tolerance=1e-5, max_steps=120, caution=_FAR)
+    return descend(evaluate, point, feasible, tolerance=1e-5, max_steps=120, radius=0.3)
 
 
 def hop(objective: Objective, best: Point, patience: int, generator: np.random.Generator) -> Point:
@@ -77,15 +109,28 @@ def hop(objective: Objective, best: Point, patience: int, generator: np.random.G
 
 
 def starting_points(objective: Objective, count: int, seed: int) -> list[Floats]:
-    """The declared start, then random ones, uniform between the bounds and made feasible."""
+    """The declared start, random ones that are made feasible, and any that the model knows of."""
     space = objective.space
     generator = np.random.default_rng(seed)
-    starts = [space.start]
-    for _ in range(count - 1):
-        for _ in range(_DRAWS_FOR_A_START):
-            point = objective.local(generator.uniform(space.lower, space.upper))
-            point = feasible_set(objective).repair(objective.local, point)
-            if math.isfinite(point.nll):
-                break
-        starts.append(point.x)
-    return starts
+
+    def draw() -> Floats:
+        return generator.uniform(space.lower, space.upper)
+
+    drawn = [usable_start(objective, draw) for _ in range(count - 1)]
+    return [space.start, *drawn, *known_starts(objective)]
+
+
+def usable_start(objective: Objective, draw: Callable[[], Floats]) -> Floats:
+    """The first draw at which the model runs, or can be made to."""
+    for _ in range(_DRAWS_FOR_A_START):
+        point = feasible_set(objective).repair(objective.local, objective.local(draw()))
+        if math.isfinite(point.nll):
+            break
+    return point.x
+
+
+def known_starts(objective: Objective) -> list[Floats]:
+    space = objective.space
+    return [
+        space.vector({**space.values(space.start), **known}) for known in objective.model.starts
+    ]

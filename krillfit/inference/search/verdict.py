@@ -11,11 +11,8 @@ from krillfit.core.wording import listing, number
 from krillfit.inference.objective.objective import Objective
 from krillfit.inference.objective.point import Point
 from krillfit.inference.search.starts import SAME_MINIMUM
-from krillfit.inference.solve.curvature import Curvature
+from krillfit.inference.solve.curvature import FURTHER_GAIN, Curvature
 from krillfit.inference.solve.feasible_set import feasible_set
-
-# A fit has converged when a further Newton step would lower −lnL by less than this.
-_FURTHER_GAIN = 1e-5
 
 
 @dataclass(frozen=True)
@@ -178,7 +175,7 @@ def _failure(curvature: Curvature) -> str:
     advice = "Try more --starts, or fix the least informed parameters with --set."
     if curvature.is_saddle:
         return f"the search ended on a saddle, where −lnL still curves downwards. {advice}"
-    if not curvature.further_gain < _FURTHER_GAIN:
+    if not curvature.further_gain < FURTHER_GAIN:
         gain = number(curvature.further_gain, 2)
         return f"the search ended where −lnL still slopes, and could fall by about {gain}. {advice}"
     return ""

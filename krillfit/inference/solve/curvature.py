@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,11 +16,14 @@ from krillfit.inference.solve.bounded_step import inverse_of_triangle, triangle
 from krillfit.inference.solve.feasible_set import FeasibleSet, feasible_set
 
 # Lengths are in local standard errors, or in widths of the bounds where those are shorter.
-_DIFFERENCE_STEP = 1e-5
 _FLAT = 1e-4  # a curvature under this moves −lnL by next to nothing across the whole box
 _SADDLE = -1e-2
 _SLACK_BOUND = 1e-7  # a bound that holds back less −lnL than this holds nothing back
 _HIGH_CORRELATION = 0.99
+_VAGUE = 0.5
+_NEAR_KINK = 1e-4
+# A fit has converged when a further Newton step would lower −lnL by less than this.
+FURTHER_GAIN = 1e-5
 
 
 @dataclass(frozen=True)
@@ -27,6 +31,7 @@ class Curvature:
     """Standard errors take the parameters that are on a bound as known."""
 
     width: Floats
+    sizes: Floats  # of the estimates themselves, or 1 on the log scale
     on_bound: Flags
     on_margin: Flags
     spread: Floats  # its product with its own transpose is the covariance of x
@@ -40,13 +45,18 @@ class Curvature:
         along_ridge = np.linalg.norm(gradients @ self.ridges, axis=1)
         return along_ridge <= 1e-3 * np.linalg.norm(gradients @ self.spread, axis=1)
 
-    def standard_errors(self, gradients: Floats) -> Floats:
-        """Delta-method errors, or NaN for a quantity for which they would mislead."""
+    def standard_errors(self, gradients: Floats, *, hold_bounds: bool = False) -> Floats:
+        """Delta-method errors, or NaN for a quantity for which they would mislead.
+
+        That includes one that rests on an estimate on a bound, unless those are held as known.
+        """
         finite = np.all(np.isfinite(gradients), axis=1)
         gradients = np.where(finite[:, np.newaxis], gradients, 0)
         errors = np.linalg.norm(gradients @ self.spread, axis=1)
         off_bound = np.abs(gradients * self.width)[:, self.on_bound].sum(axis=1)
-        sound = finite & self.is_determined(gradients) & (off_bound <= 1e-3 * errors)
+        sound = (
+            finite & self.is_determined(gradients) & (hold_bounds | (off_bound <= 1e-3 * errors))
+        )
         is_trusted = not (self.is_saddle or self.has_kink or self.on_margin.any())
         return np.where(sound & (is_trusted | ~gradients.any(axis=1)), errors, np.nan)
 
@@ -63,8 +73,11 @@ class Curvature:
         reach = np.linalg.norm(ridges, axis=1)
         on_ridge = reach > np.maximum(1e-3 * errors, 1e-9)
         directions = ridges / np.where(on_ridge, reach, np.inf)[:, np.newaxis]
-        linked = (np.abs(directions @ directions.T) > 0.01) | (
-            np.abs(np.nan_to_num(self.correlations)) > _HIGH_CORRELATION
+        # However high its correlations, an estimate with a small error is told apart.
+        is_vague = errors * self.width > _VAGUE * np.minimum(self.sizes, self.width / 2)
+        is_close = np.abs(np.nan_to_num(self.correlations)) > _HIGH_CORRELATION
+        linked = (np.abs(directions @ directions.T) > 0.01) | is_close & np.outer(
+            is_vague, is_vague
         )
         count, labels = connected_components(linked)
         sets = [np.flatnonzero(labels == label).tolist() for label in range(count)]
@@ -82,18 +95,25 @@ def measure(objective: Objective, point: Point) -> Curvature:
         basis = basis @ linalg.null_space(feasible.log_slopes(point)[margin_forces > 0] @ basis)
 
     slopes = point.root @ basis
-    bends, gradients, has_kink = _bends(objective, point, basis, loose, margin_forces)
-    # On a kink there is no Hessian, but JᵀJ still shows which directions are flat.
-    curvatures, axes = np.linalg.eigh(slopes.T @ slopes + (0 if has_kink else bends))
+    probes = _Probes(objective, point, basis, loose, margin_forces)
+    bends, has_kink = probes.bends()
+    curvatures, axes = np.linalg.eigh(slopes.T @ slopes + bends)
+    # Along a ridge the step is cut short by the bounds, not by curvature.
+    along = np.abs(probes.gradients[0] @ axes)
+    further_gain = float(np.sum(along**2 / np.maximum(2 * np.abs(curvatures), along + 1e-300)))
+    if has_kink or further_gain >= FURTHER_GAIN:
+        is_smooth = not has_kink and _length(probes.gradients[0]) ** 2 / 2 < 2 * FURTHER_GAIN
+        if ((gain := probes.gain_on_kink()) < FURTHER_GAIN and not is_smooth) or has_kink:
+            # On a kink there is no Hessian, but RᵀR still shows which directions are flat.
+            (curvatures, axes), further_gain, has_kink = (
+                np.linalg.eigh(slopes.T @ slopes),
+                gain,
+                True,
+            )
     curved = curvatures >= _FLAT
-    if has_kink:
-        further_gain = _shortest_blend(gradients) ** 2 / 2
-    else:
-        # Along a ridge the step is cut short by the bounds, not by curvature.
-        along = np.abs(gradients[0] @ axes)
-        further_gain = float(np.sum(along**2 / np.maximum(2 * np.abs(curvatures), along + 1e-300)))
     return Curvature(
         width=feasible.width,
+        sizes=np.where(feasible.is_log, 1, np.abs(point.x)),
         on_bound=~feasible.inside(point),
         on_margin=feasible.at_margin(point)[feasible.is_margin],
         spread=basis @ axes[:, curved] / np.sqrt(curvatures[curved]),
@@ -123,54 +143,86 @@ def _what_holds(feasible: FeasibleSet, point: Point) -> tuple[Flags, Floats]:
     return forces[: len(inward)] == 0, forces[len(inward) :]
 
 
-def _bends(
-    objective: Objective, point: Point, basis: Floats, loose: Flags, margin_forces: Floats
-) -> tuple[Floats, Floats, bool]:
-    """What the Hessian adds to JᵀJ, by differences; the gradients met; and whether on a kink."""
-    # A probe may pass a bound that holds nothing back, and must not leave one that does.
-    reach = np.where(loose, feasible_set(objective).width, 0)
-    feasible = dataclasses.replace(
-        feasible_set(objective), lower=point.x - reach, upper=point.x + reach
-    )
+class _Probes:
+    """The gradient at points very near a fit, in the coordinates of `basis`."""
 
-    def pull(probe: Point, terms: Floats) -> Floats:
-        """The Lagrangian's gradient for these terms, in the ruler's coordinates."""
-        with_margins = probe._replace(root=np.vstack([probe.root, feasible.log_slopes(probe)]))
-        return np.append(terms, -margin_forces) @ feasible.root_in_ruler(with_margins, loose)
+    def __init__(
+        self, objective: Objective, point: Point, basis: Floats, loose: Flags, margin_forces: Floats
+    ) -> None:
+        self._objective, self._point, self._basis = objective, point, basis
+        self._loose, self._forces, feasible = loose, margin_forces, feasible_set(objective)
+        # A probe may pass a bound that holds nothing back, and must not leave one that does.
+        reach = np.where(loose, feasible.width, 0)
+        self._feasible = dataclasses.replace(feasible, lower=point.x - reach, upper=point.x + reach)
+        self._ways = feasible.ruler(point) @ basis
+        self.gradients = [self._pull(point, point.scores)]
 
-    ways, centre = feasible.ruler(point) @ basis, pull(point, point.scores)
-    bends, gradients, has_kink = np.zeros((basis.shape[1],) * 2), [centre @ ways], False
-    lengths = (_DIFFERENCE_STEP, -_DIFFERENCE_STEP)
-    steps = np.reshape(
-        [length * way for way in basis.T for length in lengths], (2 * len(bends), len(loose))
-    )
-    if len(feasible.guides):
-        probes = [feasible.move(objective.local, point, step, promised=0) for step in steps]
-    else:
-        probes = objective.nearby(point, point.x + steps)
-    for k in range(len(bends)):
-        sides = []
-        for step, probe in zip(lengths, probes[2 * k : 2 * k + 2], strict=True):
+    def _pull(self, probe: Point, scores: Floats) -> Floats:
+        """The Lagrangian's gradient for these scores."""
+        rows = probe._replace(root=np.vstack([probe.root, self._feasible.log_slopes(probe)]))
+        slopes = self._feasible.root_in_ruler(rows, self._loose)
+        return np.append(scores, -self._forces) @ slopes @ self._ways
+
+    def _at(self, steps: Floats) -> list[Point]:
+        objective, point, moves = self._objective, self._point, steps @ self._basis.T
+        if len(self._feasible.guides):
+            return [self._feasible.move(objective.local, point, move, promised=0) for move in moves]
+        return objective.nearby(point, point.x + moves)
+
+    def _sides(self, axes: Sequence[int], length: float) -> Floats:
+        """Axis × side × axis: the change in the pull for each unit of a step, or NaN."""
+        point, size = self._point, self._basis.shape[1]
+        steps = [(side * length, np.eye(size)[k]) for k in axes for side in (1, -1)]
+        sides = np.full((len(steps), size), np.nan)
+        probes = self._at(np.reshape([step * way for step, way in steps], (len(steps), size)))
+        for i, probe in enumerate(probes):
             if math.isfinite(probe.nll):
-                sides.append(
-                    (pull(probe, np.where(point.is_square, point.scores, probe.scores)) - centre)
-                    @ ways
-                    / step
-                )
-                gradients.append(pull(probe, probe.scores) @ ways)
-        if sides:
-            bends[k] = np.mean(sides, axis=0)
-        # A smooth function bends alike on both sides.
-        if len(sides) == 2 and abs(sides[0][k] - sides[1][k]) > 10 + abs(bends[k, k]) / 2:
-            has_kink = True
-    # For a row that is not a square, the differences hold all of its curvature.
-    modelled = point.root[~point.is_square] @ basis
-    return (bends + bends.T) / 2 - modelled.T @ modelled, np.array(gradients), has_kink
+                held = np.where(point.is_square, point.scores, probe.scores)
+                sides[i] = (self._pull(probe, held) - self.gradients[0]) / steps[i][0]
+                self.gradients.append(self._pull(probe, probe.scores))
+        return sides.reshape(len(axes), 2, size)
+
+    def bends(self) -> tuple[Floats, bool]:
+        """What the Hessian adds to RᵀR, by differences; and whether the fit is on a kink."""
+        size, step, has_kink = self._basis.shape[1], self._objective.difference_step, False
+        sides = self._sides(range(size), step)
+        for k in range(size):
+            # A smooth function bends alike on both sides, and the more so the shorter the step.
+            if abs(unlike := np.ptp(sides[k, :, k])) > 10 + abs(sides[k, :, k].mean()) / 2:
+                if np.ptp(self._sides([k], 4 * step)[0, :, k]) > 2 * unlike:
+                    sides[k] = self._sides([k], step / 100)[0]
+                else:
+                    has_kink = True
+        bends = np.nansum(sides, axis=1) / np.maximum(np.isfinite(sides).sum(axis=1), 1)
+        # For a row that is not a square, the differences hold all of its curvature.
+        modelled = self._point.root[~self._point.is_square] @ self._basis
+        return (bends + bends.T) / 2 - modelled.T @ modelled, has_kink
+
+    def gain_on_kink(self) -> float:
+        """On a kink, some mean of the gradients around a minimum vanishes (Goldstein 1977).
+
+        Each further probe goes the way that those so far say is down.
+        """
+        for _ in range(4 * self._basis.shape[1] + 1):
+            blend = _shortest_blend(np.array(self.gradients))
+            if _length(blend) ** 2 / 2 < FURTHER_GAIN:
+                break
+            (probe,) = self._at(-_NEAR_KINK * blend[np.newaxis] / _length(blend))
+            if math.isinf(probe.nll):
+                break
+            self.gradients.append(self._pull(probe, probe.scores))
+            if self.gradients[-1] @ blend > 0.9 * blend @ blend:  # it is still down
+                break
+        return _length(blend) ** 2 / 2
 
 
-def _shortest_blend(gradients: Floats) -> float:
-    """The least length of a weighted mean of these gradients: zero at a minimum on a kink."""
-    heavy = 1e3 * (1 + np.abs(gradients).max())  # makes the weights sum to one
+def _length(vector: Floats) -> float:
+    return float(np.linalg.norm(vector))
+
+
+def _shortest_blend(gradients: Floats) -> Floats:
+    """The shortest weighted mean of these gradients."""
+    heavy = 1e3 * (1 + np.abs(gradients).max(initial=0))  # makes the weights sum to one
     matrix = np.vstack([gradients.T, np.full(len(gradients), heavy)])
     weights, _ = optimize.nnls(matrix, np.append(np.zeros(gradients.shape[1]), heavy))
-    return float(np.linalg.norm(weights @ gradients))
+    return weights @ gradients

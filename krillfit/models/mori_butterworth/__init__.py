@@ -2,4 +2,7 @@
 
 from krillfit.models.mori_butterworth.assembly import build
 
-__all__ = ["build"]
+# What a stored fit was made with, if it is from before the setting was.
+EARLIER_SETTINGS = {"no_crash": False}
+
+__all__ = ["EARLIER_SETTINGS", "build"]

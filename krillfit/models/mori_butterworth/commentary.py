@@ -7,15 +7,12 @@ import numpy as np
 
 from krillfit.core.model import Chart, Commentary, Curve, Run
 from krillfit.core.wording import listing, number
-from krillfit.models.mori_butterworth.dynamics import LEAST_SURPLUS, MOST_SATIATION
+from krillfit.models.mori_butterworth.dynamics import LEAST_KRILL, LEAST_SURPLUS, MOST_SATIATION
 
 Stocks = Sequence[tuple[str, str]]
 
-# A fall of krill to under this share of its 1780 biomass is worth a warning.
-_CRASH = 0.25
 
-
-def comment(stocks: Stocks, years: range, run: Run) -> Commentary:
+def comment(stocks: Stocks, years: range, exponent: int, no_crash: bool, run: Run) -> Commentary:
     regions = list(dict.fromkeys(region for _, region in stocks))
     # With no equilibrium to start from, the trajectories mean nothing.
     faults = list(_imbalances(stocks, regions, run)) or list(_extinctions(stocks, years, run))
@@ -23,7 +20,12 @@ def comment(stocks: Stocks, years: range, run: Run) -> Commentary:
         return Commentary(breakdown=f"These parameters are infeasible: {'; '.join(faults)}.")
     return Commentary(
         warnings=list(_crashes(regions, years, run)),
-        findings=[*_peaks(regions, run), _consumers(stocks, years, run)],
+        findings=[
+            _rule(regions, run, is_on=no_crash),
+            _stability(stocks, regions, exponent, run),
+            *_peaks(regions, run),
+            _consumers(stocks, years, run),
+        ],
         charts=[_consumption_chart(stocks, years, run)],
     )
 
@@ -51,12 +53,47 @@ def _extinctions(stocks: Stocks, years: range, run: Run) -> Iterator[str]:
 
 def _crashes(regions: Sequence[str], years: range, run: Run) -> Iterator[str]:
     for region, krill in zip(regions, run.output["krill"], strict=True):
-        if krill.min() < _CRASH * krill[0]:
+        if krill.min() < LEAST_KRILL * krill[0]:
             yield (
                 f"Krill in {region} crashes to {krill.min() / krill[0]:.0%} of its 1780 biomass in "
-                f"{years[np.argmin(krill)]}. No observation of krill constrains that, so judge "
-                "whether it is credible; to rule it out, add one."
+                f"{years[np.argmin(krill)]}. That breaks the no-crash rule, which is assumed: no "
+                "observation of krill excludes it."
             )
+
+
+def _rule(regions: Sequence[str], run: Run, *, is_on: bool) -> str:
+    lows = (
+        f"{k.min() / k[0]:.0%} in {region}"
+        for region, k in zip(regions, run.output["krill"], strict=True)
+    )
+    return (
+        f"The no-crash rule, that krill never falls under {LEAST_KRILL:.0%} of its 1780 biomass, "
+        f"is "
+        + ("assumed, and every limit and draw keeps to it" if is_on else "off")
+        + f". At these values the lowest is {listing(lows)}."
+    )
+
+
+def _stability(stocks: Stocks, regions: Sequence[str], exponent: int, run: Run) -> str:
+    """From the largest eigenvalue of one year's Jacobian, at each region's equilibrium."""
+    verdicts = []
+    for i, region in enumerate(regions):
+        own = [j for j, (_, home) in enumerate(stocks) if home == region]
+        appetite, birth = (
+            np.array([run.values[f"{name}[{stocks[j][0]}]"] for j in own])
+            for name in ("lambda", "mu")
+        )
+        crowding = np.array([run.values[f"eta[{stocks[j][0]},{region}]"] for j in own])
+        krill, r = run.output["B1780"][i], run.values[f"r[{region}]"]
+        numbers, f = run.output["numbers"][own, 0], run.output["satiation"][own]
+        response = numbers * exponent * f * (1 - f) / krill
+        own_effect = 1 + r * (1 - 2 * krill / run.output["K"][i]) - appetite @ response
+        jacobian = np.diag([own_effect, *(1 - crowding * numbers)])
+        jacobian[0, 1:], jacobian[1:, 0] = -appetite * f, birth * response
+        largest = np.abs(np.linalg.eigvals(jacobian)).max()
+        state = "stable" if largest < 1 else "UNSTABLE"
+        verdicts.append(f"{state} in {region} (largest eigenvalue {largest:.3f})")
+    return f"The equilibrium of 1780 is {listing(verdicts)}."
 
 
 def _peaks(regions: Sequence[str], run: Run) -> Iterator[str]:

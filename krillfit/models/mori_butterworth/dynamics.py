@@ -15,8 +15,9 @@ from krillfit.core.floor import floor
 
 MOST_SATIATION = 0.99  # f₀
 LEAST_SURPLUS = 0.02  # s
+LEAST_KRILL = 0.5  # under the no-crash rule, as a share of that in 1780
 
-State = tuple[jax.Array, jax.Array]  # krill by region, and predators by stock
+State = tuple[jax.Array, ...]  # krill by region and predators by stock; and the lowest of each
 
 
 def dynamics(p: Mapping[str, Any], data: Mapping[str, Any]) -> dict[str, Any]:
@@ -29,6 +30,9 @@ def dynamics(p: Mapping[str, Any], data: Mapping[str, Any]) -> dict[str, Any]:
             jnp.where(np.eye(len(r), dtype=bool)[:, region], per_stock[np.newaxis], 0), axis=1
         )
 
+    def at_home(per_region: jax.Array) -> jax.Array:
+        return jnp.where(region == 0, per_region[0], per_region[1])
+
     # In 1780 births balance deaths, which fixes each stock's satiation f₀, and through it B_half.
     satiation = (death + crowding * initial) / birth
     f0 = jnp.minimum(satiation, 0.999)
@@ -37,19 +41,26 @@ def dynamics(p: Mapping[str, Any], data: Mapping[str, Any]) -> dict[str, Any]:
     surplus = 1 - by_region(appetite * initial * f0) / (r * first_krill)
     capacity = first_krill / jnp.maximum(surplus, LEAST_SURPLUS / 10)
 
-    def year(state: State, catch: jax.Array) -> tuple[State, tuple[jax.Array, ...]]:
-        krill, numbers = state
-        # A stock below zero is a debt of catches, which neither eats nor breeds.
-        alive, power = jnp.maximum(numbers, 0), krill[region] ** n
+    def year(
+        state: State, given: tuple[jax.Array, jax.Array]
+    ) -> tuple[State, tuple[jax.Array, ...]]:
+        (krill, numbers, least_krill, lowest), (catch, at_risk) = state, given
+        power = at_home(krill**n)
         f = power / (half_power + power)
+        # A stock below zero is a debt of catches, which neither eats nor breeds.
+        alive = jnp.maximum(numbers, 0)
         eaten = appetite * alive * f
         after, floored = floor(krill + r * krill * (1 - krill / capacity) - by_region(eaten), krill)
         change = alive * (birth * f - death - crowding * alive) - catch
-        return (after, numbers + change), (krill, numbers, eaten, floored)
+        least_krill = jnp.where(krill < least_krill, krill, least_krill)
+        lowest = jnp.where(at_risk & (numbers < lowest), numbers, lowest)
+        return (after, numbers + change, least_krill, lowest), (krill, numbers, eaten, floored)
 
-    _, records = jax.lax.scan(year, (first_krill, initial), data["catch"])
+    first: State = (first_krill, initial, first_krill, jnp.full_like(initial, jnp.inf))
+    (*_, least_krill, lowest), records = jax.lax.scan(
+        year, first, (data["catch"], data["at_risk"].T)
+    )
     krill, numbers, eaten, floored = (series.T for series in records)
-    lowest = jnp.min(jnp.where(data["at_risk"], numbers, jnp.inf), axis=1)
     peak, peak_index = _peak(krill)
     return {
         "krill": krill,
@@ -64,6 +75,7 @@ def dynamics(p: Mapping[str, Any], data: Mapping[str, Any]) -> dict[str, Any]:
                 (MOST_SATIATION - satiation) / (1 - MOST_SATIATION),
                 surplus / LEAST_SURPLUS - 1,
                 lowest,
+                *([10 * (least_krill / first_krill - LEAST_KRILL)] if data["no_crash"] else []),
             ]
         ),
         "numbers": numbers,

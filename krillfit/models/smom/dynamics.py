@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from krillfit.core.floor import floor
+from krillfit.core.values import Values
 from krillfit.models.smom import krill, predators
 
 _KILOGRAMS_A_TONNE = 1000
@@ -41,7 +42,7 @@ def year(
     return (biomass, numbers, young), record
 
 
-def dynamics(p: Mapping[str, Any], data: Mapping[str, Any]) -> dict[str, Any]:
+def dynamics(p: Values, data: Mapping[str, Any]) -> dict[str, Any]:
     first_krill = data["initial_krill"]
     if data["krill"] == "prescribed":
         capacity, krill_in = first_krill, _prescribed_krill(p, data)
@@ -53,9 +54,13 @@ def dynamics(p: Mapping[str, Any], data: Mapping[str, Any]) -> dict[str, Any]:
     traits, nu = predators.biology(p, data, first_food)
     catch = data["fish_catch"] * _KILOGRAMS_A_TONNE / p["fish_mass"]
 
+    changes = predators.yearly_changes(p, data)
+
     def past_year(state: State, y: jax.Array) -> tuple[State, Record]:
-        success = predators.damped_success(traits, food(state[0], capacity, data))
-        return year(data, traits, state, success, krill_in(y), catch[y])
+        rates = {name: rate[y] for name, rate in changes.items()}
+        luck, now = rates.pop("recruits", 1), traits._replace(**rates)
+        success = predators.damped_success(now, food(state[0], capacity, data)) * luck
+        return year(data, now, state, success, krill_in(y), catch[y])
 
     young = predators.young_before_1970(traits, p["R"][data["stock"]], first_food, data)
     start = (first_krill, traits.initial, young)
@@ -94,9 +99,11 @@ def _prescribed_krill(p: Mapping[str, Any], data: Mapping[str, Any]) -> Callable
 
 
 def _dynamic_krill(
-    p: Mapping[str, Any], data: Mapping[str, Any], capacity: jax.Array
+    p: Values, data: Mapping[str, Any], capacity: jax.Array
 ) -> Callable[[Any], KrillStep]:
     habitat, step = krill.habitat(p, data, capacity), jnp.where(data["after_step"], p["r_step"], 1)
+    if p.varies("r"):
+        step *= p.by_year("r") / p["r"]
     growth = krill.growth_rates(p, data, data["sst"]) * step[:-1, jnp.newaxis, jnp.newaxis]
     return lambda y: krill_step(
         p, data, habitat, krill.Conditions(growth[y], data["exchange"][y], data["krill_catch"][y])

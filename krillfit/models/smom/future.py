@@ -13,6 +13,7 @@ from jax.scipy.special import ndtr
 from krillfit.core.compiling import Constants, compiled_for_constants, split_data
 from krillfit.core.errors import InputError
 from krillfit.core.model import Floats
+from krillfit.core.values import Values
 from krillfit.models import strategies
 from krillfit.models.allocation import ALLOCATIONS, allocation_weights, require_weights
 from krillfit.models.collapse import has_collapsed
@@ -96,7 +97,7 @@ def _end_of_past(
 ) -> tuple[dict[str, Any], jax.Array]:
     """What a projection needs of one parameter set, and each population's past."""
     data = {**constants, **reals}
-    past = dynamics(p, data)
+    past = dynamics(Values(p, len(data["after_step"])), data)
     series = jnp.concatenate([past["krill"], *(past[group] for group, _ in data["groups"])])
     biomass, numbers = jnp.split(series[:, -1], [len(past["K"])])
     traits, _ = predators.biology(p, data, food(data["initial_krill"], past["K"], data))

@@ -1,11 +1,16 @@
 """SMOM's predators: a delay-difference model, with every population on one axis."""
 
+import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+from krillfit.core.values import Values
+
+_SURVIVALS = ("S", "S_summer", "S_winter")
 
 
 class Biology(NamedTuple):
@@ -36,10 +41,14 @@ def _given_or(given: jax.Array, default: jax.Array) -> jax.Array:
     return jnp.where(jnp.isnan(given), default, given)
 
 
+def _survivals(both: jax.Array, summer: jax.Array, winter: jax.Array) -> tuple[jax.Array, ...]:
+    summer, winter = _given_or(summer, both), _given_or(winter, both)
+    return summer, winter, jnp.sqrt(summer * winter)
+
+
 def group_rates(p: Mapping[str, Any], data: Mapping[str, Any]) -> dict[str, jax.Array]:
     """Survival, and m = q·P·Sjuv·S^(T−1), for each group."""
-    summer, winter = _given_or(p["S_summer"], p["S"]), _given_or(p["S_winter"], p["S"])
-    survival = jnp.sqrt(summer * winter)
+    summer, winter, survival = _survivals(*(p[name] for name in _SURVIVALS))
     fecundity = p["q"] * p["P"] * p["Sjuv"] * survival ** (data["first_breeding"] - 1)
     return {"summer": summer, "winter": winter, "survival": survival, "fecundity": fecundity}
 
@@ -67,6 +76,27 @@ def biology(
         depletion=_given_or(p["depletion"][stock], balanced),
     )
     return traits, nu
+
+
+def yearly_changes(p: Values, data: Mapping[str, Any]) -> dict[str, jax.Array]:
+    """Those vital rates that the fit varies, as years × populations.
+
+    Survival is that of adults in the year. `recruits` multiplies what that year's births give.
+    """
+    changes = {}
+    if any(map(p.varies, _SURVIVALS)):
+        seasons = _survivals(*map(p.by_year, _SURVIVALS))
+        changes = dict(
+            zip(("summer_survival", "winter_survival", "survival"), seasons, strict=True)
+        )
+    if varied := [name for name in ("Sjuv", "P", "q") if p.varies(name)]:
+        ratios = (
+            (p.by_year(name) / p[name]).reshape(len(data["after_step"]), -1) for name in varied
+        )
+        changes["recruits"] = math.prod(ratios) * jnp.ones(len(data["groups"]))
+    if p.varies("h"):
+        changes["steepness"] = p.by_year("h")
+    return {name: rate[:, data["group"]] for name, rate in changes.items()}
 
 
 def damped_success(traits: Biology, food: jax.Array) -> jax.Array:

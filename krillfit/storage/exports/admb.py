@@ -11,7 +11,7 @@ import pandas as pd
 from krillfit.core.errors import InputError
 from krillfit.core.model import Floats
 from krillfit.inputs.text import decode, read_bytes
-from krillfit.storage.exports.document import Entry, ParameterSet
+from krillfit.storage.exports.document import OUTPUTS, Entry, ParameterSet
 
 _HEADER = re.compile(r"#\s*Number of parameters\s*=\s*(\S+)\s+Objective function value\s*=\s*(\S+)")
 
@@ -23,7 +23,7 @@ def estimated(one: ParameterSet) -> list[Entry]:
 def to_pin(one: ParameterSet) -> bytes:
     """Every parameter that has a value, fixed ones too, in the model's order."""
     entries = [
-        entry for entry in one.values if entry.role != "derived" and not math.isnan(entry.value)
+        entry for entry in one.values if entry.role not in OUTPUTS and not math.isnan(entry.value)
     ]
     return "".join(
         f"# {' '.join(entry.name.split())}:\n{entry.value!r}\n" for entry in entries

@@ -10,6 +10,7 @@ from pydantic import BeforeValidator, Field, PlainSerializer, WithJsonSchema
 from krillfit.core.errors import InputError
 from krillfit.inputs.config import Value
 
+OUTPUTS = ("derived", "effect")  # the roles of values that a model is not given
 _INFINITIES = {"Inf": math.inf, "-Inf": -math.inf}
 
 
@@ -42,7 +43,7 @@ class Entry(pydantic.BaseModel):
 
     name: str
     value: Number
-    role: Literal["estimated", "fixed", "tied", "derived"]
+    role: Literal["estimated", "fixed", "tied", "derived", "effect"]
     unit: str = ""
     lower_bound: Number = math.nan
     upper_bound: Number = math.nan

@@ -53,8 +53,14 @@ def entries(tables: Mapping[str, pd.DataFrame]) -> list[Entry]:
         for row in tables["parameters"].itertuples()
     ]
     derived = tables["derived"].itertuples()
-    return declared + [
-        Entry(name=row.name, value=row.estimate, role="derived", unit=row.unit) for row in derived
+    effects = tables["effects"].itertuples() if "effects" in tables else ()
+    return [
+        *declared,
+        *(
+            Entry(name=row.name, value=row.estimate, role="derived", unit=row.unit)
+            for row in derived
+        ),
+        *(Entry(name=row.name, value=row.estimate, role="effect") for row in effects),
     ]
 
 

@@ -1,0 +1,60 @@
+"""How far Laplace's approximation moves the estimates, by importance sampling.
+
+An error in −lnL matters only through its slope. So the error is measured a standard error to each
+side of the fit, with the same random numbers, and one Newton step gives the estimates' shift.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+from krillfit.core.model import Floats
+from krillfit.inference.effects.laplace import LaplaceObjective
+
+_BATCHES, _PAIRS = 8, 50  # of opposite draws, in each batch
+_LEAST_EFFECTIVE = 40  # draws, under which the weights are too uneven to average
+
+
+class Accuracy(NamedTuple):
+    correction: float  # to add to −lnL
+    shifts: Floats  # to add to each estimate, in its standard errors
+    shift_errors: Floats  # by Monte Carlo
+    is_expanded: bool  # whether it comes from the first two cumulants of the weights
+
+
+def accuracy(objective: LaplaceObjective, x: Floats, spread: Floats) -> Accuracy:
+    """`spread` times its own transpose is the covariance of x."""
+    space, size = objective.space, len(objective.arguments.effects)
+    noise = np.random.default_rng(0).normal(size=(_BATCHES * _PAIRS, size))
+    squares, noises = np.sum(noise**2, axis=1) / 2, np.vstack([noise, -noise, np.zeros(size)])
+
+    def log_weights(x: Floats) -> Floats:
+        given, effects, _, factor = objective.mode(x)
+        values = np.asarray(objective.inner.functions.drawn(given, effects, factor, noises))
+        rises = np.nan_to_num(values[:-1] - values[-1], nan=1e6, posinf=1e6).reshape(2, -1)
+        return (squares - rises).reshape(2, _BATCHES, _PAIRS)
+
+    at_fit = log_weights(x)
+    is_expanded = 1 / np.sum(softmax(at_fit) ** 2) < _LEAST_EFFECTIVE
+
+    def gains(weights: Floats) -> Floats:
+        """In lnL: with all the batches, and then without each."""
+        sets = [weights, *(np.delete(weights, batch, 1) for batch in range(_BATCHES))]
+        if is_expanded:
+            return np.array([each.mean() + np.mean((each[0] - each[1]) ** 2) / 8 for each in sets])
+        return np.array([logsumexp(each) - math.log(each.size) for each in sets])
+
+    def reach(way: Floats) -> float:
+        room = np.where(way > 0, space.upper - x, x - space.lower)
+        return float(np.min(room[way != 0] / np.abs(way[way != 0]), initial=1))
+
+    slopes = np.zeros((spread.shape[1], _BATCHES + 1))
+    for slope, way in zip(slopes, spread.T, strict=True):
+        if (ahead := reach(way)) + (back := reach(-way)) > 0:
+            slope += gains(log_weights(x + ahead * way)) - gains(log_weights(x - back * way))
+            slope /= ahead + back
+    shifts = spread @ slopes / np.maximum(np.linalg.norm(spread, axis=1, keepdims=True), 1e-300)
+    jackknife = shifts[:, 1:].std(axis=1) * math.sqrt(_BATCHES - 1)
+    return Accuracy(-float(gains(at_fit)[0]), shifts[:, 0], jackknife, bool(is_expanded))

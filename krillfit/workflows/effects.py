@@ -1,0 +1,116 @@
+"""What a fit says of its random effects, and of the approximation that integrates them out."""
+
+import itertools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from krillfit.core.model import Floats
+from krillfit.core.wording import listing, number
+from krillfit.inference.effects import drawing
+from krillfit.inference.effects.accuracy import accuracy
+from krillfit.inference.effects.inner import InnerFailure
+from krillfit.inference.effects.laplace import LaplaceObjective
+from krillfit.inference.estimate import Estimate
+from krillfit.inference.objective.joint import Evaluation
+from krillfit.workflows.problem import Problem
+
+_NOTABLE_SHIFT = 0.3  # standard errors, beyond Monte Carlo doubt
+_GROWTH = 1.2  # of an effect's standard error, when a standard deviation is doubled
+
+
+def labels(problem: Problem) -> pd.DataFrame:
+    rows = [
+        (f"{effect.name}[{','.join(place)}]", effect.name, ",".join(place[:-1]), place[-1])
+        for effect in problem.model.random
+        for place in itertools.product(*effect.axes)
+    ]
+    return pd.DataFrame(rows, columns=["name", "effect", "row", "label"])
+
+
+def tables(problem: Problem, found: Estimate) -> dict[str, pd.DataFrame]:
+    objective = problem.objective
+    if not (isinstance(objective, LaplaceObjective) and math.isfinite(found.best.nll)):
+        return {}
+    modes, conditional, shifts = objective.effects(found.best.x)
+    errors = np.hypot(conditional, found.standard_errors(shifts, hold_bounds=True))
+    return {
+        "effects": labels(problem).assign(estimate=modes, se=errors, se_conditional=conditional)
+    }
+
+
+def fresh_runs(problem: Problem, x: Floats, generator: np.random.Generator) -> Iterator[Evaluation]:
+    """Endless runs of the model, each with any random effects drawn afresh."""
+    objective = problem.objective
+    if not isinstance(objective, LaplaceObjective):
+        return itertools.repeat(objective.details(x))
+    draws = drawing.afresh(objective, x, problem.traced.densities, generator)
+    return (objective.at(x, effects) for effects in draws)
+
+
+def remarks(problem: Problem, found: Estimate) -> tuple[list[str], list[str]]:
+    """Warnings, and findings."""
+    objective, curvature = problem.objective, found.curvature
+    if not isinstance(objective, LaplaceObjective) or not curvature or not found.verdict.converged:
+        return [], []
+    warnings, names = list(_variances_on_bounds(objective, found)), problem.space.free_names
+    try:
+        checked = accuracy(objective, found.best.x, curvature.spread)
+    except InnerFailure as failure:
+        return [
+            *warnings,
+            f"Laplace's approximation could not be checked: near the fit, {failure}.",
+        ], []
+    sizes = np.abs(checked.shifts)
+    if poor := [
+        f"{names[i]} {'up' if checked.shifts[i] > 0 else 'down'} by {sizes[i]:.1f}"
+        for i in np.argsort(-sizes)
+        if sizes[i] - 2 * checked.shift_errors[i] > _NOTABLE_SHIFT
+    ]:
+        warnings.append(
+            f"Laplace's approximation is poor here. The exact likelihood would move "
+            f"{listing(poor, most=4)} standard errors, roughly. Use `krillfit sample`, which does "
+            "not rest on it."
+        )
+    method = "the moments of importance weights" if checked.is_expanded else "importance sampling"
+    finding = (
+        f"By {method}, the exact −lnL differs from Laplace's by {number(checked.correction, 2)}"
+    )
+    if sizes.any():
+        i = int(np.argmax(sizes))
+        finding += (
+            f", and the estimate that would move most is {names[i]}, by {sizes[i]:.2f} ± "
+            f"{checked.shift_errors[i]:.2f} of its standard error"
+        )
+    return warnings, [f"{finding}."]
+
+
+def _variances_on_bounds(objective: LaplaceObjective, found: Estimate) -> Iterator[str]:
+    """A parameter is known for a standard deviation by what it does, whatever its name."""
+    space, x = objective.space, found.best.x
+    rows = pd.Series([effect.name for effect in objective.model.random]).repeat(
+        [math.prod(effect.shape) for effect in objective.model.random]
+    )
+    dispersions = {space.names[i] for i in objective.observations.dispersion if i >= 0}
+    for name, side in found.verdict.on_bound.items():
+        i = space.free_names.index(name)
+        if side != "lower" or space.free[i].lower < 0:
+            continue
+        moved = x.copy()
+        moved[i] = space.vector({**space.values(x), name: 2 * space.free[i].lower or 1e-6})[i]
+        try:
+            growth = objective.effects(moved)[1] / objective.effects(x)[1]
+        except InnerFailure:
+            continue
+        if not len(affected := rows[growth > _GROWTH].unique()):
+            continue
+        meaning = (
+            "The data cannot tell observation error from changes in the population, so the "
+            "trajectory runs through every observation. Fix it at a value known from elsewhere."
+            if name in dispersions
+            else f"The data show no sign of that variation in {listing(affected)}, so this is in "
+            "effect a fit without it. Its upper limit says how much there could be."
+        )
+        yield f"A variance has vanished: {name} is on its lower bound. {meaning}"
