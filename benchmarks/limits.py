@@ -30,9 +30,9 @@ def least_nll(objective: Objective, start: np.ndarray, held: int) -> float:
         return objective.local(x)
 
     return least_squares(
-        lambda free: at(free).terms,
+        lambda free: at(free).scores,
         start[others],
-        lambda free: at(free).jacobian[:, others],
+        lambda free: at(free).root[:, others],
         bounds=(space.lower[others], space.upper[others]),
         x_scale="jac",
         ftol=1e-12,

@@ -90,10 +90,16 @@ def test_output_is_finite_everywhere_inside_the_bounds():
 def test_one_start_from_the_published_values(tmp_path):
     result = krillfit.fit(FIT, starts=1, profile=False, out=tmp_path)
     estimates = by_name(result.estimates).loc[BOUNDS.index]
-    assert result.converged and result.nll <= 5.23
+    assert result.converged and result.nll <= 4.2049
     assert estimates.estimate.between(BOUNDS.lower, BOUNDS.upper).all()
     assert list(estimates.published_upper) == list(BOUNDS.published_high)
     assert krillfit.simulate(FIT, params=tmp_path).nll == approx(result.nll, abs=1e-9)
+    assert any("no-crash rule" in text and "assumed" in text for text in result.record["findings"])
+
+
+def test_without_the_rule_the_crash_is_found():
+    result = krillfit.fit(FIT, set={"no_crash": False}, starts=1, profile=False)
+    assert result.nll == approx(3.1496, abs=1e-4) and warning_with(result, "Krill in A crashes")
 
 
 def test_noise_free_yearly_data_give_every_parameter_back():
@@ -114,3 +120,4 @@ def test_noise_free_yearly_data_give_every_parameter_back():
 def test_the_lower_minimum_in_the_docs_is_flagged_for_its_krill_crash():
     result = krillfit.simulate(FIT, params=ROOT / "docs" / "mori-butterworth-krill-crash.csv")
     assert result.nll < 3.15 and warning_with(result, "Krill in A crashes")
+    assert result.converged and warning_with(result, "could not end here", "does not crash")

@@ -1,4 +1,4 @@
-"""NUTS against distributions that are known exactly."""
+"""The samplers against distributions that are known exactly."""
 
 import importlib.util
 import warnings
@@ -61,12 +61,13 @@ def test_the_density_in_anchor_coordinates_has_the_right_jacobian_and_gradient()
     ).objective
     point = objective.local(objective.space.vector({"N0": 6e5, "r": 0.1}))
     density = Density(objective, point)
-    potential, parameters = jax.jit(density.potential), jax.jit(density.parameters)
+    potential = jax.jit(density.potential)
+    parameters = jax.jit(lambda u: density.parameters(u, density.guess))
     constants = []
-    for u in (density.coordinates(point), np.array([9.0, 0.5]), np.array([12.0, -1.0])):
+    for u in (density.outline(point).centre, np.array([9.0, 0.5]), np.array([12.0, -1.0])):
         volume = abs(np.linalg.det(difference_jacobian(parameters, u, 1e-3)))
         constants.append(
-            float(potential(u)) - objective.local(np.asarray(parameters(u))).nll + np.log(volume)
+            float(potential(u)) - objective.value(np.asarray(parameters(u))) + np.log(volume)
         )
     assert constants == approx([constants[0]] * 3, abs=1e-4)
     slopes = difference_jacobian(lambda u: np.array([potential(u)]), u, 1e-4)[0]

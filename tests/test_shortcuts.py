@@ -45,7 +45,7 @@ def test_a_link_that_was_hidden_at_the_start_comes_to_light(write):
     xs = x + 3 * np.eye(20)[[0, 5]]
     nearby = objective.nearby(base, xs)
     assert objective.blocks()[0].max() == 0
-    assert_allclose(nearby[0].root[:, 0], [-4] + [-2] * 10)
+    assert_allclose(nearby[0].root[:, 0], [4] + [2] * 10)
     for point, x in zip(nearby, xs, strict=True):
         assert_allclose(point.scores, objective.local(x).scores)
 

@@ -10,7 +10,7 @@ from krillfit.core.errors import InputError
 from krillfit.core.progress import Progress
 from krillfit.core.wording import listing, number
 from krillfit.inference.estimate import Estimate, Plan, estimate, search
-from krillfit.inference.search.starts import starting_points
+from krillfit.inference.search.starts import known_starts, starting_points
 from krillfit.inputs.config import Alternative
 from krillfit.workflows.problem import Changes, Problem
 from krillfit.workflows.tabulate import limits_table
@@ -64,10 +64,16 @@ def compare(
         objective, space = other.objective, other.space
         shared = [n for n in space.free_names if n in problem.space.free_names]
         nearby = space.vector(space.values(space.start) | {n: estimates[n] for n in shared})
-        begun = [nearby, *starting_points(objective, min(starts, _STARTS), seed)]
         quantities = [objective.index.named(n) for n in shared]
-        own = Plan(found.level, quantities, hops=other.config.hops, seed=seed)
-        refit = estimate(objective, search(objective, begun, own.hops, own.seed), own)
+        # Where hops or random effects are needed, a whole fit would double the wait.
+        is_brief = other.config.hops or other.model.random
+        more = (
+            known_starts(objective)
+            if is_brief
+            else starting_points(objective, min(starts, _STARTS), seed)
+        )
+        own = Plan(found.level, () if is_brief else quantities, seed=seed)
+        refit = estimate(objective, search(objective, [nearby, *more], 0, seed), own)
         table = limits_table(other, quantities, refit)
         table.insert(0, "alternative", name)
         tables.append(table.assign(nll=refit.best.nll, converged=refit.verdict.converged))

@@ -44,9 +44,9 @@ def source_of(name: str, result: Result, choice: Choice) -> tuple[Source, list[s
         if kind == "fit"
         else problem.space.start
     )
-    warnings = list(_warnings(name, result, choice))
     if choice.draws is None:
-        return Source(name, {1: _conditioned(problem, x)}, [1], is_one_set=True), warnings
+        source = Source(name, {1: _conditioned(problem, x)}, [1], is_one_set=True)
+        return source, list(_warnings(name, result, choice))
 
     generator = np.random.default_rng(choice.seed)
     draws = chosen_draws(
@@ -55,7 +55,7 @@ def source_of(name: str, result: Result, choice: Choice) -> tuple[Source, list[s
     numbers = generator.permutation(draws.index + 1)[: choice.trials].tolist()
     values = draws.rename(columns=lambda column: column.removeprefix("at "))
     models = {n: _conditioned(problem, problem.space.vector(values.loc[n - 1])) for n in numbers}
-    return Source(name, models, numbers, is_one_set=False), warnings
+    return Source(name, models, numbers, is_one_set=False), list(_warnings(name, result, choice))
 
 
 def _conditioned(problem: Problem, x: Floats) -> Conditioned:

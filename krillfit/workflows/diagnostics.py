@@ -311,7 +311,7 @@ def _self_test(bench: _Bench) -> tuple[Tables, list[str]]:
     remarks = [
         f"{used} of {counted(count, 'replicate')} converged. Their {bench.level:.0%} profile "
         f"intervals held the true value in {usable.covered.mean():.1%} of cases. This assumes "
-        "that errors follow their families, and are as large as stated."
+        "that errors are independent, follow their families, and are as large as stated."
         if used
         else f"None of {counted(count, 'replicate')} converged."
     ]

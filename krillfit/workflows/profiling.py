@@ -63,7 +63,18 @@ def profile(
     minima = tabulate.stored_points(problem, result.tables["starts"])
     has_limits = "extremes" in result.tables
     witnesses = tabulate.stored_points(problem, result.tables["extremes"]) if has_limits else []
-    plan = Plan(level, limits, (), quantities, points, problem.config.hops, options.seed, witnesses)
+    plan = Plan(
+        level,
+        limits,
+        curves=quantities,
+        curve_points=points,
+        hops=problem.config.hops,
+        explored=set(result.tables["extremes"].name)
+        if has_limits and level == options.level
+        else (),
+        seed=options.seed,
+        witnesses=witnesses,
+    )
     found = estimate(problem.objective, [best, *minima], plan, progress)
 
     warnings = result.warnings

@@ -26,7 +26,7 @@ from krillfit.likelihood.residuals import new_observations
 from krillfit.storage.posterior_file import posterior_file
 from krillfit.workflows import effects, tabulate
 from krillfit.workflows.problem import Changes, Problem
-from krillfit.workflows.profiling import stored_point
+from krillfit.workflows.profiling import profile, stored_point
 from krillfit.workflows.records import plain
 
 if TYPE_CHECKING:
@@ -44,6 +44,7 @@ _TABLES = (
 _TRAJECTORY_DRAWS = 1000
 _PRIOR_QUANTILES = 20_000
 _HISTOGRAM_BINS = 30
+_CURVE_POINTS = 8  # of a profile that the fit left undrawn
 # Two intervals disagree when an end of one is off by this share of the other's width.
 _DISAGREEMENT = 0.2
 
@@ -73,10 +74,12 @@ def sample(
             editor.edit(pattern, ParameterEntry(prior=text))
         return []
 
-    problem = problem.changed(Changes(finish=set_priors))
-    best, space = stored_point(problem, result), problem.space
-    if not space.free:
+    fitted, problem = problem, problem.changed(Changes(finish=set_priors))
+    if not (space := problem.space).free:
         raise InputError("this fit estimates nothing, so there is nothing to sample.")
+    if "extremes" in result.tables and "profiles" not in result.tables:
+        result = profile(fitted, result, (), level_of(result.record), _CURVE_POINTS, progress)
+    best = problem.objective.local(stored_point(fitted, result).x)
     minima = [best, *_other_minima(problem, result)]
     found = sampler.sample(problem.objective, minima, method, Effort(**effort), progress)
     chains = found.chains

@@ -25,12 +25,14 @@ from krillfit.inference.posterior.density import Density, Mode
 from krillfit.inference.posterior.mixture_kernel import Guide, MixtureKernel, State
 
 _WALKERS = 64
-_ROUNDS = 15
+_LEAST_ROUNDS, _MOST_ROUNDS = 12, 26
+_GROWTH = 1.24  # in the length of each further round
+_MOST_TEACHING = 250  # draws of each walker
 _ACCEPTANCE = 0.3
 _KNOWN_MODES = 0.02  # of the mixture stays on them, so that a lost one can be found again
-_MOST_BLOCKS = 7
+_MOST_BLOCKS = 22
 
-Step = Callable[[Guide, int, State], tuple[State, Any]]
+Step = Callable[[State], tuple[State, Any]]
 
 
 def run(density: Density, modes: Sequence[Mode], effort: Effort, progress: Progress) -> Chains:
@@ -52,26 +54,49 @@ def run(density: Density, modes: Sequence[Mode], effort: Effort, progress: Progr
         return state, (state.z, state.x, {"lp": -state.potential_energy})
 
     known = mixture.of_modes(modes)
-    guide = Guide(_padded(known, known), np.float64(0.5))
-    step = compiled(advance, guide, 1, walkers[0])
+    step = compiled(advance, Guide(_padded(known, known), np.float64(0.5)), 1, walkers[0])
     moves = max(len(modes[0].centre), 10)
-    count = math.ceil(effort.warmup / _ROUNDS / 2)
-    tick, history = progress("Warming up", _ROUNDS * len(walkers) * count), []
-    for _ in range(_ROUNDS):
-        guided = functools.partial(step, jax.device_put(guide), moves)
-        walkers, (u, x, _) = advanced(guided, walkers, count, tick)
+
+    def guided(guide: Guide) -> Step:
+        return functools.partial(step, jax.device_put(guide), moves)
+
+    guide, walkers = _taught(guided, walkers, known, density, effort, generator, progress)
+    chains = walkers[: effort.chains]
+    u, x, statistics, blocks = _sampled(guided(guide), chains, effort.draws, progress)
+    noise = generator.normal(size=(*u.shape[:2], density.effects))
+    return Chains(u, x, statistics, noise, moves * blocks)
+
+
+def _taught(
+    guided: Callable[[Guide], Step],
+    walkers: list[State],
+    known: mixture.Mixture,
+    density: Density,
+    effort: Effort,
+    generator: np.random.Generator,
+    progress: Progress,
+) -> tuple[Guide, list[State]]:
+    """Rounds go on, and grow, until the walkers have seen enough to teach the mixture."""
+    guide, learnt, history = Guide(_padded(known, known), np.float64(0.5)), known, []
+    tick = progress("Warming up", _MOST_ROUNDS)
+    for done in range(_MOST_ROUNDS):
+        count = math.ceil(effort.warmup / 30 * _GROWTH ** max(done - _LEAST_ROUNDS, 0))
+        walkers, (u, x, _) = advanced(guided(guide), walkers, count, lambda: None)
         history.append((u, x[..., density.anchored]))
-        # The earlier half is forgotten, as the walkers were then still on their way.
-        recent = (np.hstack(part) for part in zip(*history[len(history) // 2 :], strict=True))
-        learnt = mixture.fitted(next(recent), next(recent), known, generator)
+        # The earlier rounds are forgotten, as the walkers were then still on their way.
+        draws, solved = (np.hstack(part) for part in zip(*history[done // 2 :], strict=True))
+        some = slice(None, None, math.ceil(draws.shape[1] / _MOST_TEACHING))
+        learnt = mixture.fitted(
+            draws[:, some], solved[:, some], learnt, generator, density.anchored
+        )
         tried, accepted = np.sum([walker.steps for walker in walkers], axis=0)
         longest = guide.step * math.exp(2.5 * (accepted / max(tried, 1) - _ACCEPTANCE))
         guide = Guide(_padded(learnt, known), np.float64(min(longest, 2)))
         walkers = [w._replace(solved_by=np.array(-1), steps=np.zeros(2)) for w in walkers]
-    guided = functools.partial(step, jax.device_put(guide), moves)
-    u, x, statistics, blocks = _sampled(guided, walkers[: effort.chains], effort.draws, progress)
-    noise = generator.normal(size=(*u.shape[:2], density.effects))
-    return Chains(u, x, statistics, noise, moves * blocks)
+        tick()
+        if done >= _LEAST_ROUNDS and min(b for _, b, _ in diagnostics(draws)) > 4 * LEAST_ESS:
+            break
+    return guide, walkers
 
 
 def _is_usable(state: State) -> bool:
@@ -84,9 +109,7 @@ def _padded(learnt: mixture.Mixture, known: mixture.Mixture) -> mixture.Mixture:
     return mixture.blended(learnt, known, _KNOWN_MODES, size)
 
 
-def _sampled(
-    step: Callable[[State], Any], states: list[State], draws: int, progress: Progress
-) -> tuple[Any, ...]:
+def _sampled(step: Step, states: list[State], draws: int, progress: Progress) -> tuple[Any, ...]:
     blocks: list[Any] = []
     while True:
         label = "Sampling further" if blocks else "Sampling"

@@ -11,7 +11,7 @@ from krillfit.inference.posterior.density import Mode
 
 MOST_COMPONENTS = 12
 _SIZES = (1, 4, MOST_COMPONENTS)
-_ITERATIONS = 25
+_ITERATIONS = 12
 _CORRELATED = 8  # about this many draws of a chain are worth one independent draw
 
 
@@ -59,17 +59,24 @@ def blended(main: Mixture, other: Mixture, share: float, size: int) -> Mixture:
 
 
 def fitted(
-    draws: Floats, anchored: Floats, known: Mixture, generator: np.random.Generator
+    draws: Floats,
+    anchored: Floats,
+    known: Mixture,
+    generator: np.random.Generator,
+    telling: Any = (),
 ) -> Mixture:
     """Of a few sizes, the one that best predicts chains that it has not seen.
 
-    The arrays are chain × draw × coordinate. `known` suggests one way to divide the draws.
+    The arrays are chain × draw × coordinate. `known` suggests one way to divide the draws, and the
+    coordinates `telling` another.
     """
     flat = draws.reshape(-1, draws.shape[2])
     solved = anchored.reshape(len(flat), -1)
     seen = slice(len(flat) - max(len(draws) // 4, 1) * draws.shape[1])
     divisions = [softmax(known.joint(flat[seen]), axis=1)]
     divisions += [_clusters(flat[seen], size, generator) for size in _SIZES]
+    if len(telling):
+        divisions.append(_clusters(flat[seen][:, telling], MOST_COMPONENTS, generator))
     trials = [_improved(flat[seen], solved[seen], shares) for shares in divisions]
     best = max(trials, key=lambda trial: trial.log_density(flat[seen.stop :]).mean())
     return _improved(flat, solved, softmax(best.joint(flat), axis=1))

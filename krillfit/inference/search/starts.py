@@ -94,13 +94,20 @@ def sketch(evaluate: Evaluate, feasible: FeasibleSet, point: Point) -> Point:
     return descend(evaluate, point, feasible, tolerance=1e-5, max_steps=120, radius=0.3)
 
 
-def hop(objective: Objective, best: Point, patience: int, generator: np.random.Generator) -> Point:
-    """Redraw, until `patience` tries in a row find no better fit than `best`."""
+def hop(
+    objective: Objective,
+    best: Point,
+    patience: int,
+    generator: np.random.Generator,
+    passed: list[Point],
+) -> Point:
+    """Redraw, until `patience` tries in a row find no better fit. Each try's end joins `passed`."""
     failures, first = 0, best
     for _ in range(_HOPS_FOR_EACH_FAILURE * patience):
         if failures == patience or best.nll < objective.least_nll + SAME_MINIMUM:
             break
         trial = redraw(objective.local, feasible_set(objective), best.x, generator)
+        passed.append(trial.without_slopes())
         if trial.nll < best.nll - SAME_MINIMUM:
             best, failures = trial, 0
         else:
