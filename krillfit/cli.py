@@ -1,8 +1,10 @@
 """The command line. It imports the numerical code only when a command runs."""
 
 import atexit
+import ctypes
 import gc
 import inspect
+import platform
 import sys
 import warnings
 from collections.abc import Callable
@@ -21,6 +23,7 @@ if TYPE_CHECKING:
     from krillfit.core.result import Result
 
 NOT_CONVERGED, BAD_INPUT = 1, 2
+_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
 
 app = typer.Typer(
     help="Condition Antarctic krill-predator operating models on data.",
@@ -269,6 +272,13 @@ def _finish(result: "Result", folder: Path, table: str = "") -> None:
         raise typer.Exit(NOT_CONVERGED)
 
 
+def _keep_freed_memory() -> None:
+    """glibc hands large arrays back at once, and mapping them anew took a third of a model run."""
+    if platform.libc_ver()[0] == "glibc":
+        for option in (_TRIM_THRESHOLD, _MMAP_THRESHOLD):
+            ctypes.CDLL(None).mallopt(option, 30_000_000)
+
+
 def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
@@ -277,6 +287,7 @@ def main() -> None:
     # again and then at exit, took a tenth of a short run.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
+    _keep_freed_memory()
     try:
         app(prog_name="krillfit")
     except InputError as error:

@@ -43,8 +43,8 @@ def test_the_scale_of_an_index_is_integrated_out(write):
     fitted = krillfit.fit(model, observations=rows, free="extra_sigma[nests]")
     row = krillfit.sample(fitted, model=model, draws=4000).tables["posterior"].iloc[0]
     bounds = by_name(fitted.tables["parameters"]).loc["extra_sigma[nests]"]
-    assert bounds.scale == "linear"
-    grid = np.linspace(bounds.lower_bound, bounds.upper_bound, 20_000)
+    assert bounds.scale == "log"  # so its prior is flat on the grid
+    grid = np.geomspace(bounds.lower_bound, bounds.upper_bound, 20_000)
     variance = 0.05**2 + grid**2
     density = -3 / 2 * np.log(variance) - 4 * np.log(values).var() / 2 / variance
     assert [row["median"], row.upper] == approx(quantiles(grid, density, [0.5, 0.975]), rel=0.1)

@@ -145,8 +145,9 @@ def test_a_poor_approximation_is_flagged(write):
     ).replace(
         "years=range(2000, 2011)",
         "years=range(2000, 2011), terms={'pairs': lambda p, out, data: "
-        "2 * jnp.logaddexp(0, p['u']) - jnp.repeat(jnp.arange(3), jnp.array([170, 60, 170])) * p['u']}",
+        "2 * jnp.logaddexp(0, p['u']) - jnp.digitize(jnp.arange(400), EDGES) * p['u']}",
     )
+    source += "EDGES = jnp.array([170, 230])"
     assert warning_with(
         krillfit.fit(write("m.py", source), **QUICK), "approximation is poor", "s up"
     )

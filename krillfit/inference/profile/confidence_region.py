@@ -8,9 +8,11 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
+from krillfit.core.interleaving import Task, interleave
 from krillfit.core.intervals import Interval, cutoff
 from krillfit.core.model import Floats
 from krillfit.inference.objective.objective import Objective
@@ -63,7 +65,10 @@ class ConfidenceRegion:
         self._objective, self._best, self._quantities = objective, best, list(quantities)
         self._ceiling = best.nll + cutoff(level)
         self._goal = math.sqrt(2 * cutoff(level))
-        self._exact = GUIDED if len(feasible_set(objective).guides) else EXACT
+        is_guided = len(feasible_set(objective).guides) > 0
+        self._exact, self._curve_accuracy = (
+            (GUIDED, 100 * GUIDED) if is_guided else (EXACT, BAND / 10)
+        )
         self._reader = Reader.of(quantities, len(best.quantities))
         # These arrays are side × quantity, and signed so that outwards is up on both sides.
         self._centre = self._outwards(best)
@@ -101,28 +106,50 @@ class ConfidenceRegion:
         bound = (parameter.lower, parameter.upper)[k] if parameter else math.nan
         return math.isclose(SIDES[k] * self._extreme[k, i], bound, rel_tol=1e-12)
 
-    def _profile(self, k: int, i: int, accuracy: float, *, is_brief: bool = False) -> Profile:
-        quantity = self._quantities[i]
-        return Profile(
-            self._objective,
-            self._best,
-            quantity,
-            SIDES[k],
-            accuracy=accuracy,
-            visit=self._visit,
-            is_brief=is_brief,
-        )
+    def _search(
+        self,
+        k: int,
+        i: int,
+        accuracy: float,
+        job: Callable[[Profile], Any],
+        *,
+        is_brief: bool = False,
+    ) -> Task[tuple[Any, float]]:
+        """What `job` makes of one side of a profile, and how far out it got inside the region."""
+        seen: list[Point] = []
 
-    def _settle(self, k: int, i: int, accuracy: float, *, share: bool = False) -> None:
+        def visit(point: Point) -> None:
+            if point.nll < self._best.nll - LOWER_MINIMUM:
+                raise LowerMinimum(point)
+            if point.nll <= self._ceiling:
+                seen.append(point.without_slopes())
+
+        side = (self._objective, self._best, self._quantities[i], SIDES[k])
+        outcome = yield lambda: job(
+            Profile(*side, accuracy=accuracy, visit=visit, is_brief=is_brief)
+        )
+        for point in seen:
+            self._visit(point)
+        return outcome, max((self._outwards(point)[k, i] for point in seen), default=-math.inf)
+
+    def _limit(
+        self, k: int, i: int, accuracy: float, start: Point, *, is_brief: bool = False
+    ) -> Task[tuple[Any, float]]:
+        return self._search(k, i, accuracy, lambda p: p.limit(start, self._goal), is_brief=is_brief)
+
+    def _furthest(self, k: int, i: int) -> Point:
+        return self._point(tuple(self._reached_at[k, i]))
+
+    def _settle(self, k: int, i: int, accuracy: float, *, share: bool = False) -> Task[None]:
         """Push the furthest point known for this quantity out to the edge of the region."""
         if self._is_settled(k, i, accuracy):
             return
-        start = self._point(tuple(self._reached_at[k, i]))
+        start, known = self._furthest(k, i), self._extreme[k, i]
         if not read_one(self._quantities[i], start)[1].any():  # no estimate acts on it
-            self._verified[k, i], self._status[k, i] = self._extreme[k, i], "open"
+            self._verified[k, i], self._status[k, i] = known, "open"
             return
-        point, self._status[k, i] = self._profile(k, i, accuracy).limit(start, self._goal)
-        self._verified[k, i] = self._extreme[k, i]
+        (point, self._status[k, i]), reached = yield from self._limit(k, i, accuracy, start)
+        self._verified[k, i] = max(known, reached)
         if share and self._status[k, i] != "stopped":
             self._share(point, k, i)
 
@@ -144,26 +171,18 @@ class ConfidenceRegion:
         newly[:, rows] &= cosines > 1 - _PARALLEL**2 / 2
         self._verified[newly], self._status[newly] = values[newly], self._status[k, i]
 
-    def solve(
-        self, indices: Sequence[int], minima: Sequence[Point], advance: Callable[[], None]
-    ) -> None:
-        """Find the limits of these quantities exactly.
+    def solve(self, i: int, minima: Sequence[Point]) -> Task[None]:
+        """Find the limits of a quantity exactly.
 
         The furthest point known may lie in a side valley, so searches start from `minima` too.
         """
-        if minima:
-            self._solve_by_newton(indices)
-        is_solved = self._verified > -np.inf
-        for i in indices:
-            for k in (0, 1):
-                for start in minima:
-                    if is_solved[k, i] and not self._differs_for(i, start):
-                        continue
-                    if math.isfinite(self._centre[k, i]) and not self._is_at_bound(k, i):
-                        self._profile(k, i, BAND).limit(start, self._goal)
-                self._settle(k, i, self._exact)
-            advance()
-        self.recheck(indices)
+        for k in (0, 1):
+            for start in minima:
+                if self._verified[k, i] > -np.inf and not self._differs_for(i, start):
+                    continue
+                if math.isfinite(self._centre[k, i]) and not self._is_at_bound(k, i):
+                    yield from self._limit(k, i, BAND, start)
+            yield from self._settle(k, i, self._exact)
 
     def _differs_for(self, i: int, start: Point) -> bool:
         """Whether `start` is apart from the best fit, in what bears on the limits of quantity i."""
@@ -173,7 +192,7 @@ class ConfidenceRegion:
             differs &= blocks == blocks[space.free_names.index(parameter.name)]
         return bool(differs.any())
 
-    def _solve_by_newton(self, indices: Sequence[int]) -> None:
+    def solve_by_newton(self, indices: Sequence[int]) -> None:
         """Settle those limits of parameters that Newton's method reaches from the best fit."""
         objective = self._objective
         places = {self._quantities[i].name: i for i in indices}
@@ -192,44 +211,38 @@ class ConfidenceRegion:
                 if len(self._quantities) > len(objective.space.free):
                     self._share(point, k, i)
 
-    def explore(
-        self,
-        indices: Sequence[int],
-        hops: int,
-        generator: np.random.Generator,
-        advance: Callable[[], None],
-    ) -> None:
+    def explore(self, i: int, hops: int, generator: np.random.Generator) -> Task[None]:
         """Find each limit roughly, hop beyond it, and follow any valley that goes further."""
-        for i in indices:
-            for k in (0, 1):
-                self._settle(k, i, BAND)
-                for _ in range(hops):
-                    if self._is_at_bound(k, i):
-                        break
-                    end = self._point(tuple(self._reached_at[k, i]))
-                    found = self._profile(k, i, BAND).look_beyond(end, generator)
-                    if found is not None and found.nll < self._ceiling:
-                        self._visit(
-                            sketch(self._objective.local, feasible_set(self._objective), found)
-                        )
-                        self._settle(k, i, BAND)
-            advance()
-        self._verified[:, indices] = -np.inf
+        feasible = feasible_set(self._objective)
+        for k in (0, 1):
+            yield from self._settle(k, i, BAND)
+            for _ in range(hops):
+                if self._is_at_bound(k, i):
+                    break
+                hop = functools.partial(
+                    Profile.look_beyond, end=self._furthest(k, i), generator=generator
+                )
+                found, _ = yield from self._search(k, i, BAND, hop)
+                if found is not None and found.nll < self._ceiling:
+                    self._visit(
+                        (yield functools.partial(sketch, self._objective.local, feasible, found))
+                    )
+                    yield from self._settle(k, i, BAND)
+        self._verified[:, i] = -np.inf
 
     def recheck(self, indices: Sequence[int]) -> None:
         """Solve again for any limit that a later search has gone beyond."""
         for _ in range(5):
-            for i in indices:
-                for k in (0, 1):
-                    self._settle(k, i, self._exact)
+            tasks = (self._settle(k, i, self._exact) for i in indices for k in (0, 1))
+            interleave(tasks, self._objective.lanes)
 
-    def widen(self, indices: Sequence[int]) -> None:
+    def widen(self, indices: Sequence[int]) -> Task[None]:
         """Push a band outwards briefly in a few years, where solving for it would take too long."""
         for k, knot in itertools.product((0, 1), _knots(len(indices))):
-            start = self._point(tuple(self._reached_at[k, indices[knot]]))
-            self._profile(k, indices[knot], BAND, is_brief=True).limit(start, self._goal)
+            i = indices[knot]
+            yield from self._limit(k, i, BAND, self._furthest(k, i), is_brief=True)
 
-    def trace(self, indices: Sequence[int]) -> None:
+    def trace(self, indices: Sequence[int]) -> Task[None]:
         """Find a band: the limits of one quantity through the years.
 
         Where the limits of the years on either side already gave a year's to within the accuracy
@@ -238,7 +251,7 @@ class ConfidenceRegion:
         last, knots = len(indices) - 1, _knots(len(indices))
         for k in (0, 1):
             for knot in reversed(knots):
-                self._settle(k, indices[knot], BAND, share=True)
+                yield from self._settle(k, indices[knot], BAND, share=True)
             gaps = list(itertools.pairwise(knots))
             while gaps:
                 before, after = gaps.pop()
@@ -247,7 +260,7 @@ class ConfidenceRegion:
                     continue
                 i = indices[middle]
                 known = self._extreme[k, i]
-                self._settle(k, i, BAND, share=True)
+                yield from self._settle(k, i, BAND, share=True)
                 if self._extreme[k, i] - known > 2 * BAND * (
                     self._extreme[k, i] - self._centre[k, i]
                 ):
@@ -272,19 +285,18 @@ class ConfidenceRegion:
         ends = np.where(np.isinf(self._extreme[:, i]), self._extreme[:, i] * SIDES, np.nan)
         return Interval(ends[0], ends[1], "open", "open")
 
-    def curve(self, i: int, points: int, overshoot: float) -> list[Point]:
+    def curve(self, i: int, points: int, overshoot: float) -> Task[list[Point]]:
         """About `points` points of a profile whose limits are known, in no particular order."""
-        curve = [self._best]
+        curve, lengths = [self._best], []
         if math.isfinite(self._centre[1, i]):
-            ends = [self._point(tuple(x)) for x in self._reached_at[:, i]]
-            profiles = [self._profile(k, i, BAND / 10) for k in (0, 1)]
-            lengths = np.nan_to_num(
-                [p.station(end).u - p.origin for p, end in zip(profiles, ends, strict=True)]
-            )
-            for k in (0, 1):
-                share = max(lengths[k] / max(lengths.sum(), 1e-300), 0.25)
+            ends = [self._furthest(k, i) for k in (0, 1)]
+            for k, end in enumerate(ends):
+                measure = functools.partial(Profile.distance, point=end)
+                lengths.append((yield from self._search(k, i, BAND, measure))[0])
+            for k, end in enumerate(ends):
+                share = max(lengths[k] / max(sum(lengths), 1e-300), 0.25)
                 beyond = overshoot * (self._status[k, i] == "closed")
-                curve += profiles[k].curve(
-                    ends[k], max(round(points * share / (1 + beyond)), 2), beyond
-                )
+                steps = max(round(points * share / (1 + beyond)), 2)
+                walk = functools.partial(Profile.curve, end=end, steps=steps, overshoot=beyond)
+                curve += (yield from self._search(k, i, self._curve_accuracy, walk))[0]
         return [point.without_slopes() for point in curve]

@@ -3,9 +3,11 @@
 import dataclasses
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
+from krillfit.core.interleaving import Task
 from krillfit.core.model import Floats
 from krillfit.inference.objective.objective import Objective
 from krillfit.inference.objective.point import Evaluate, Point
@@ -23,6 +25,7 @@ _HOPS_FOR_EACH_FAILURE = 5
 # How far L-BFGS-B may go, and the first radius of the descent, in the parameters' own sizes.
 _APPROACHES = ((0.1, 0.3), (0.3, 0.03), (0.01, 1))
 _IDLE = 1e-6
+_ANCHOR_SPREAD = 2  # on the log scale
 
 
 def minimise(objective: Objective, start: Floats) -> Point:
@@ -78,14 +81,20 @@ def polish(objective: Objective, point: Point) -> Point:
 
 
 def redraw(
-    evaluate: Evaluate, feasible: FeasibleSet, x: Floats, generator: np.random.Generator
+    evaluate: Evaluate, feasible: FeasibleSet, point: Point, generator: np.random.Generator
 ) -> Point:
     """Redraw some parameters, and descend roughly.
 
     Unlike a fresh start, this keeps what is already right in the other parameters.
     """
-    redrawn = generator.random(len(x)) < generator.uniform(0.2, 0.7)
-    start = np.where(redrawn, generator.uniform(feasible.lower, feasible.upper), x)
+    redrawn = generator.random(len(point.x)) < generator.uniform(0.2, 0.7)
+    start = np.where(redrawn, generator.uniform(feasible.lower, feasible.upper), point.x)
+    if places := list(feasible.anchors.places):  # for those, it is the anchor that is redrawn
+        start[places] = point.x[places]
+        levels = np.maximum(point.quantities[list(feasible.anchors.rows)], 1)
+        levels *= np.exp(redrawn[places] * generator.normal(0, _ANCHOR_SPREAD, len(places)))
+        landed = feasible.landed(start, levels)
+        start = start if np.isnan(landed).any() else np.clip(landed, feasible.lower, feasible.upper)
     return sketch(evaluate, feasible, feasible.repair(evaluate, evaluate(start)))
 
 
@@ -100,19 +109,19 @@ def hop(
     patience: int,
     generator: np.random.Generator,
     passed: list[Point],
-) -> Point:
+) -> Task[Point]:
     """Redraw, until `patience` tries in a row find no better fit. Each try's end joins `passed`."""
     failures, first = 0, best
     for _ in range(_HOPS_FOR_EACH_FAILURE * patience):
         if failures == patience or best.nll < objective.least_nll + SAME_MINIMUM:
             break
-        trial = redraw(objective.local, feasible_set(objective), best.x, generator)
+        trial = yield partial(redraw, objective.local, feasible_set(objective), best, generator)
         passed.append(trial.without_slopes())
         if trial.nll < best.nll - SAME_MINIMUM:
             best, failures = trial, 0
         else:
             failures += 1
-    return best if best is first else polish(objective, best)
+    return best if best is first else (yield partial(polish, objective, best))
 
 
 def starting_points(objective: Objective, count: int, seed: int) -> list[Floats]:

@@ -91,9 +91,10 @@ def yearly_changes(p: Values, data: Mapping[str, Any]) -> dict[str, jax.Array]:
         )
     if varied := [name for name in ("Sjuv", "P", "q") if p.varies(name)]:
         ratios = (
-            (p.by_year(name) / p[name]).reshape(len(data["after_step"]), -1) for name in varied
+            (p.by_year(name) / p[name][np.newaxis]).reshape(len(data["after_step"]), -1)
+            for name in varied
         )
-        changes["recruits"] = math.prod(ratios) * jnp.ones(len(data["groups"]))
+        changes["recruits"] = math.prod(ratios) * jnp.ones((1, len(data["groups"])))
     if p.varies("h"):
         changes["steepness"] = p.by_year("h")
     return {name: rate[:, data["group"]] for name, rate in changes.items()}
