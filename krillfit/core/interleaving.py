@@ -45,3 +45,9 @@ def interleave(
                 return [outcomes[place] for place in range(len(outcomes))]
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def mapped(function: Callable[[Any], Any], items: Iterable[Any], lanes: int) -> list[Any]:
+    """For calls that have no bearing on one another."""
+    with ThreadPoolExecutor(lanes) as threads:
+        return list((threads.map if lanes > 1 else map)(function, items))

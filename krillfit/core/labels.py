@@ -39,8 +39,11 @@ class Trajectories:
             raise InputError(unknown("group", text, self.areas))
         return group
 
+    def find_place(self, text: str) -> str | None:
+        return self._places.find(text.strip())
+
     def place(self, text: str) -> str:
-        place = self._places.find(text)
+        place = self.find_place(text)
         if place is None:
             raise InputError(unknown("area", text, self._places.labels))
         return place

@@ -39,6 +39,7 @@ class _Run(_Common):
     verdict: dict[str, Any]
     values: dict[str, float]
     charts: list[dict[str, Any]]
+    baseline: NotRequired[str]
 
 
 class Posterior(TypedDict):
@@ -87,6 +88,8 @@ class ProjectionRecord(_Common):
     catch_unit: str
     is_averaged: bool
     outcome_hash: str
+    fished: NotRequired[str]  # krill, if absent
+    omissions: NotRequired[list[str]]  # what the risks leave out
 
 
 Record = FitRecord | SimulationRecord | SetRecord | ProjectionRecord

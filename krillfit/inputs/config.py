@@ -5,7 +5,7 @@ import re
 import tomllib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path, PurePath
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, TypeVar
 
 import pydantic
 import tomli_w
@@ -23,7 +23,7 @@ _BACKSLASHES = (
 )
 
 
-class _Section(pydantic.BaseModel):
+class Section(pydantic.BaseModel):
     model_config = pydantic.ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     @pydantic.model_validator(mode="before")
@@ -38,7 +38,10 @@ class _Section(pydantic.BaseModel):
         return self.model_copy(update=changes)
 
 
-class TableSource(_Section):
+Parsed = TypeVar("Parsed", bound=Section)
+
+
+class TableSource(Section):
     """A file, where its figures come from, and how to read it."""
 
     file: str
@@ -51,6 +54,7 @@ class TableSource(_Section):
     constants: dict[str, str | float] = {}
     keep: dict[str, list[str | float]] = {}
     drop: dict[str, list[str | float]] = {}
+    above: dict[str, float] = {}
     years: tuple[int, int] | None = None
     scale: dict[str, Annotated[float, Field(gt=0)]] = {}
     year_label: Literal["end", "start"] = "end"
@@ -76,13 +80,20 @@ class ObservationSource(TableSource):
     repeats: Literal["refuse", "keep", "mean", "sum"] = "refuse"
     zeros: Literal["refuse", "skip"] | Annotated[float, Field(gt=0)] = "refuse"
     unmodelled: Literal["refuse", "skip"] = "refuse"
-    extra_sigma: Literal["estimate"] | Annotated[float, Field(ge=0)] | None = None
+    # A number, "estimate", or a parameter to share with other series, such as "tau[nests]".
+    extra_sigma: (
+        Annotated[float, Field(ge=0)]
+        | Annotated[str, Field(pattern=r"^(estimate|\w+\[[^*]+\])$")]
+        | None
+    ) = None
+    least_rows: Annotated[int, Field(ge=1)] = 1  # of an index
+    when: str | None = None  # a setting, which must be true for the file to be read
     family: str | None = None
     default_error: StatedError = {}
     least_error: StatedError = {}
 
 
-class ParameterEntry(_Section):
+class ParameterEntry(Section):
     value: float | None = None  # fixes it
     start: float | None = None
     lower: float | None = None
@@ -102,7 +113,7 @@ class ParameterEntry(_Section):
         return self
 
 
-class Alternative(_Section):
+class Alternative(Section):
     """Another assumption, under which the fit is repeated for comparison."""
 
     name: str
@@ -110,7 +121,7 @@ class Alternative(_Section):
     free: list[str] = []
 
 
-class Varying(_Section):
+class Varying(Section):
     """How a parameter departs from its own value, from year to year."""
 
     parameter: str
@@ -136,7 +147,20 @@ class Varying(_Section):
         return self
 
 
-class ReferenceSet(_Section):
+class PlausibleEntry(Section):
+    """A range of the fit's own, or changes to the model's range of that name."""
+
+    of: str | None = None
+    name: str | None = None
+    lower: float | None = None
+    upper: float | None = None
+    per: str | None = None
+    areas: list[str | float] | None = None
+    source: str | None = None
+    enforce: bool | None = None
+
+
+class ReferenceSet(Section):
     # A factor lists values of the setting that it names, or names levels that each set several.
     factors: dict[
         str,
@@ -163,24 +187,26 @@ class ReferenceSet(_Section):
         }
 
 
-def _shorthand(key: str) -> BeforeValidator:
+def shorthand(key: str) -> BeforeValidator:
     return BeforeValidator(
-        lambda entry: entry if isinstance(entry, dict | _Section) else {key: entry}
+        lambda entry: entry if isinstance(entry, dict | Section) else {key: entry}
     )
 
 
-class FitConfig(_Section):
+class FitConfig(Section):
     model: str
     title: str = ""
     starts: Annotated[int, Field(ge=1, le=limits.STARTS)] = 8
     hops: Annotated[int, Field(ge=0, le=limits.STARTS)] = 0
+    limits: list[str] = []  # the only parameters that a fit profiles, where all would take too long
     settings: dict[str, Value] = {}
-    parameters: dict[str, Annotated[ParameterEntry, _shorthand("value")]] = {}
-    tables: dict[str, Annotated[TableSource, _shorthand("file")]] = {}
-    observations: list[Annotated[ObservationSource, _shorthand("file")]] = []
+    parameters: dict[str, Annotated[ParameterEntry, shorthand("value")]] = {}
+    tables: dict[str, Annotated[TableSource, shorthand("file")]] = {}
+    observations: list[Annotated[ObservationSource, shorthand("file")]] = []
     regions: dict[str, list[str | int]] = {}
     derived: dict[str, str] = {}
     varying: list[Varying] = []
+    plausible: list[PlausibleEntry] = []
     alternatives: list[Alternative] = []
     reference_set: ReferenceSet | None = None
 
@@ -244,10 +270,14 @@ def read_config(path: Path) -> FitConfig:
 
 
 def parse_config(text: str, label: str) -> FitConfig:
+    return parse_toml(FitConfig, text, label)
+
+
+def parse_toml(kind: type[Parsed], text: str, label: str) -> Parsed:
     text = text.replace("\r\n", "\n").replace("\r", "\n")
     with _explaining(label):
         try:
-            return FitConfig.model_validate(tomllib.loads(text))
+            return kind.model_validate(tomllib.loads(text))
         except tomllib.TOMLDecodeError as error:
             where = re.search(r"line (\d+)", str(error))
             line = text.split("\n")[int(where[1]) - 1] if where else text.rstrip().split("\n")[-1]

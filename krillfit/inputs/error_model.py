@@ -12,7 +12,7 @@ from krillfit.core.errors import InputError
 from krillfit.core.labels import Trajectories
 from krillfit.core.model import Flags, Integers, Parameter
 from krillfit.core.names import split
-from krillfit.inputs.stated_errors import ESTIMATE
+from krillfit.inputs.stated_errors import ESTIMATE, is_parameter
 from krillfit.likelihood.families import FAMILIES, NAMES, Rows
 from krillfit.likelihood.observations import Observations
 
@@ -38,8 +38,12 @@ class ErrorModel:
 
 def error_model(frame: pd.DataFrame, labels: Trajectories, own: Collection[str]) -> ErrorModel:
     """`own` names the model's parameters."""
-    added = {parameter.name: parameter for parameter in _extra_sigmas(frame)}
+    added = {
+        parameter.name: parameter for parameter in _extra_sigmas(frame) if parameter.name not in own
+    }
     roles = np.full((3, len(frame)), "", object)
+    named = frame[frame.extra_sigma.map(is_parameter).astype(bool)]
+    shared_by = dict(zip(named.series, named.extra_sigma, strict=True))
     stems, is_alone = {split(name)[0] for name in own}, frame.series.nunique() == 1
 
     def declared(template: Parameter, series: str, shared: str | None = None) -> str:
@@ -52,7 +56,10 @@ def error_model(frame: pd.DataFrame, labels: Trajectories, own: Collection[str])
 
     for (series, group, kind), rows in frame.groupby(["series", "group", "family"], sort=False):
         family, unstated = FAMILIES[kind], rows[rows.dispersion.isna()]
-        if len(unstated) and (template := family.dispersion_for(unstated.value.to_numpy())):
+        if family.has_sigma and series in shared_by:  # it is all the error of a row that has none
+            roles[0, unstated.index] = shared_by[series]
+            roles[2, rows.index.difference(unstated.index)] = shared_by[series]
+        elif len(unstated) and (template := family.dispersion_for(unstated.value.to_numpy())):
             observable = labels.observables[group]
             is_usual = (
                 FAMILIES[NAMES.find(observable.family) or kind].dispersion == family.dispersion
@@ -61,7 +68,7 @@ def error_model(frame: pd.DataFrame, labels: Trajectories, own: Collection[str])
             roles[0, unstated.index] = declared(template, series, shared)
         if family.correlation is not None:
             roles[1, rows.index] = declared(family.correlation, series)
-        if family.has_sigma:
+        if family.has_sigma and series not in shared_by:
             roles[2, rows.index] = f"extra_sigma[{series}]"
     return ErrorModel(list(added.values()), *roles.tolist())
 
@@ -80,13 +87,14 @@ def _extra_sigmas(frame: pd.DataFrame) -> Iterator[Parameter]:
                 f"but this is {second.extra_sigma} and row {first.row} has {first.extra_sigma}."
             )
         text = stated.extra_sigma.iloc[0] if len(stated) else "0"
+        is_free = text == ESTIMATE or is_parameter(text)
         yield Parameter(
-            f"extra_sigma[{series}]",
-            0.1 if text == ESTIMATE else float(text),
+            text if is_parameter(text) else f"extra_sigma[{series}]",
+            0.1 if is_free else float(text),
             0.001,
             5,
             scale="log",
-            free=text == ESTIMATE,
+            free=is_free,
             unit="log sd",
             source="user" if len(stated) else "assumed",
             domain=(0, math.inf),

@@ -1,5 +1,6 @@
 """What a model's `build` function may ask for: settings, tables and yearly series."""
 
+import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -12,6 +13,7 @@ from krillfit.core.errors import InputError, unknown
 from krillfit.core.model import Floats
 from krillfit.core.names import Vocabulary, fold, select
 from krillfit.core.wording import listing
+from krillfit.inputs.catches import Catches, CatchReader
 from krillfit.inputs.config import TableSource, Value
 from krillfit.inputs.files import Files, label
 from krillfit.inputs.headings import words
@@ -157,16 +159,54 @@ class Inputs:
         negative, and a gap among them is no catch; in any other series a gap is an error. In a
         `sparse` table of catches, years with none are left out as a matter of course.
         """
-        if len(years) > limits.YEARS:
-            raise InputError(f"a model must have between 1 and {limits.YEARS:,} years.")
-        rules = [
-            self.setting(f"{name}_{side}", "refuse", choices=CONTINUATIONS)
-            for side in ("before", "after")
-        ]
+        rules = self._continuations(name, years)
         series = read_series(
             self.table(name, ["year"]), Vocabulary(labels, aliases), catches=catches
         )
         return series.over(years, name, *rules, sparse=sparse)
+
+    def catches(
+        self,
+        name: str,
+        areas: Sequence[str],
+        years: Sequence[int],
+        timing: Floats,
+        *,
+        regions: Mapping[str, Sequence[str]] | None = None,
+        aliases: Mapping[str, str] | None = None,
+    ) -> Catches:
+        """The tables NAME and NAME_..., joined in time: years × (summer, winter) × areas.
+
+        `timing` divides an area's catch where a table gives no `half`, month or date. The setting
+        NAME_split divides that of a region.
+        """
+        rules = self._continuations(name, years)
+        names = [name, *(other for other in self._sources if other.startswith(f"{name}_"))]
+        opened: dict[str, list[Table]] = {each: [] for each in names}
+
+        def open_table(each: str) -> Table:
+            opened[each].append(self.table(each, ["year"]))
+            self._usage.tables[each] = lambda: _notes_of(opened[each])
+            return opened[each][-1]
+
+        split = functools.partial(self.setting, f"{name}_split", "")
+        reader = CatchReader(name, areas, regions or {}, aliases or {}, timing, split)
+        return reader.read([functools.partial(open_table, each) for each in names], years, rules)
+
+    def _continuations(self, name: str, years: Sequence[int]) -> list[str]:
+        if len(years) > limits.YEARS:
+            raise InputError(f"a model must have between 1 and {limits.YEARS:,} years.")
+        return [
+            self.setting(f"{name}_{side}", "refuse", choices=CONTINUATIONS)
+            for side in ("before", "after")
+        ]
+
+
+def _notes_of(readings: Sequence[Table]) -> list[str]:
+    """A table with halves is opened once to find them, and then once for each."""
+    return list(
+        dict.fromkeys(note for table in readings[1:] or readings for note in table.final_notes())
+    )
 
 
 def _convert(name: str, given: Value, default: Value) -> Value:

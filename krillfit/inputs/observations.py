@@ -2,6 +2,7 @@
 
 import difflib
 import math
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,7 @@ from krillfit.core.errors import InputError, unknown
 from krillfit.core.labels import Trajectories
 from krillfit.core.model import Floats
 from krillfit.core.names import Vocabulary, fold
-from krillfit.core.wording import counted
+from krillfit.core.wording import counted, listing
 from krillfit.inputs import stated_errors
 from krillfit.inputs.config import ObservationSource
 from krillfit.inputs.files import Files
@@ -65,6 +66,7 @@ def read_observations(
         earlier = sum(Path(other.file).stem == stem for other in sources[1:position])
         suffix = (f"_{stem}_{earlier + 1}" if earlier else f"_{stem}") if position else ""
         added = _merge_repeats(table, source, _read_rows(table, source, labels, sigma, suffix))
+        added = _without_short_indices(table, source, added)
         _refuse_copies(rows, added)
         rows += added
         notes += table.final_notes()
@@ -313,6 +315,16 @@ def _merge_repeats(
             f"took the {source.repeats} of repeats, so {len(rows)} rows became {len(merged)}"
         )
     return merged
+
+
+def _without_short_indices(
+    table: Table, source: ObservationSource, rows: list[dict[str, Any]]
+) -> list[dict[str, Any]]:
+    counts = Counter(row["series"] for row in rows if row["kind"] == "index")
+    short = [series for series, count in counts.items() if count < source.least_rows]
+    if short:
+        table.note(f"left out {listing(short, most=4)}, with under {source.least_rows} rows each")
+    return [row for row in rows if row["series"] not in short]
 
 
 def _refuse_copies(earlier: list[dict[str, Any]], added: list[dict[str, Any]]) -> None:

@@ -42,12 +42,13 @@ def spreads(
             raise table.error(i, f"give one error, not both {' and '.join(list(stated)[:2])}.")
         if "sd" in stated and is_cv[i] and row["kind"] != "trend":
             stated = {"cv": stated["sd"]}
-        has_own = labels.observables[row["group"]].dispersion is not None
+        is_shared = is_parameter(row["extra_sigma"])
+        has_own = is_shared or labels.observables[row["group"]].dispersion is not None
         try:
             found[i], remark = _spread(row, stated, source, 0 if has_own else sigma)
         except InputError as error:
             raise table.error(i, str(error)) from None
-        remarks.setdefault(remark, []).append(row["row"])
+        remarks.setdefault("" if is_shared else remark, []).append(row["row"])
 
     # An error column under another heading would otherwise be passed over as a note.
     unread = table.unread_numbers()
@@ -105,8 +106,12 @@ def _converted(row: Mapping[str, Any], column: str, error: float) -> float | Non
     return family.spread_from(column, error, row["value"] + is_trend)
 
 
+def is_parameter(extra_sigma: str) -> bool:
+    return extra_sigma.endswith("]")
+
+
 def extra_sigmas(table: Table, source: ObservationSource) -> list[str]:
-    """For each row: nothing, `estimate`, or a number as text."""
+    """For each row: nothing, `estimate`, a parameter's name, or a number as text."""
     default = "" if source.extra_sigma is None else str(source.extra_sigma)
     estimated = [fold(text) == ESTIMATE for text in table.optional_texts("extra_sigma")]
     fixed = table.numbers("extra_sigma", least=0, optional=True, word=ESTIMATE)

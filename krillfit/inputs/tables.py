@@ -103,6 +103,7 @@ class Table:
     def _apply_options(self) -> None:
         """Filter rows and translate values, as the fit's TOML asks."""
         source = self._source
+        self._scales: dict[str, float] = {}
         for keeping, filters in ((True, source.keep), (False, source.drop)):
             for column, listed in filters.items():
                 place, chosen = self._option_place(column), {fold(as_text(v)) for v in listed}
@@ -114,6 +115,9 @@ class Table:
                     )
                 self._read.add(place)
                 self.select([(text in chosen) == keeping for text in texts])
+        for column, least in source.above.items():
+            values = self.numbers(self.columns[self._option_place(column)], optional=True)
+            self.select((values > least).tolist())
         for column, translation in source.values.items():
             place = self._option_place(column)
             lookup = {fold(old): new for old, new in translation.items()}
@@ -121,6 +125,8 @@ class Table:
                 row[place] = lookup.get(fold(as_text(row[place])), row[place])
         self._scales = {self.columns[self._option_place(c)]: f for c, f in source.scale.items()}
         self._ignored = {self._option_place(column) for column in source.ignore}
+        for place in self._ignored:
+            self.columns[place] = ""
         if source.years is not None:
             first, last = source.years
             self.select(
@@ -410,6 +416,15 @@ class Table:
             if rows:
                 self.note(text, rows)
         return years
+
+    def months(self) -> list[int | None]:
+        """Each row's first month, in a table that `is_dated`."""
+        if "date" not in self._mapped:
+            listed = self._parse("month", dates.parse_months, optional=True)
+            return [months[0] if months else None for months in listed]
+        order = self._source.date_order or dates.date_order(self._column("date"))
+        readings = self._parse("date", lambda cell: dates.parse_date(cell, order), optional=True)
+        return [min(own)[1] if own and len(own) == 1 else None for own in readings]
 
     def require_unique(self, keys: Sequence[object], what: str, remedy: str = "") -> None:
         first: dict[object, int] = {}

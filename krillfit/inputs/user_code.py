@@ -62,6 +62,7 @@ class Script:
                 yield module
         finally:
             sys.meta_path.remove(finder)
+            sys.modules.pop(module.__name__, None)  # so that its functions are pickled whole
             for name in names:
                 sys.modules.pop(name, None)
             sys.modules.update(displaced)

@@ -5,8 +5,8 @@ SHIPPED = {
     "mori-butterworth": "krillfit.models.mori_butterworth",
     "foosa": "krillfit.models.foosa",
 }
-# One that can be projected also has `study(request, inputs, sources)`, and its usual number of
-# TRIALS. These have only those, as they need no fit.
+# One with a study design of its own also has `study(request, inputs, sources)`, and its usual
+# number of TRIALS. These have only those, as they need no fit.
 STUDIES = {
     "omp-1989": "krillfit.models.omp_1989",
     "predator-response": "krillfit.models.predator_response",

@@ -13,15 +13,18 @@ from krillfit.core.model import Floats
 ALLOCATIONS = ("historical", "demand", "stock", "stock-less-demand")
 
 
-def allocation_weights(historical: Any, demand: Any, stock: Any) -> jax.Array:
-    """A row of weights for each allocation. Demand and stock are in the same unit."""
-    return jnp.stack([historical, demand, stock, jnp.maximum(stock - demand, 0)])
+def allocation_weights(historical: Any, demand: Any, stock: Any) -> dict[str, jax.Array]:
+    """Each area's weight under each allocation. Demand and stock are in the same unit."""
+    weights = (historical, demand, stock, jnp.maximum(stock - demand, 0))
+    return dict(zip(ALLOCATIONS, weights, strict=True))
 
 
-def require_weights(allocation: int, weights: Floats, historical_needs: str) -> None:
-    """Refuse an allocation whose row of `weights` gives no shares."""
-    name = f"the allocation {ALLOCATIONS[allocation]} ({allocation + 1})"
-    if allocation == 0 and np.isnan(weights[0]).any():
+def require_weights(allocation: str, weights: Floats, historical_needs: str) -> None:
+    """Refuse an allocation whose weights give no shares."""
+    name = f"the allocation {allocation}"
+    if allocation in ALLOCATIONS:
+        name += f" ({ALLOCATIONS.index(allocation) + 1})"
+    if allocation == ALLOCATIONS[0] and np.isnan(weights).any():
         raise InputError(f"{name} needs {historical_needs}. Or choose another allocation.")
-    if not weights[allocation].sum() > 0:
+    if not weights.sum() > 0:
         raise InputError(f"{name} gives every area a weight of zero. Choose another allocation.")

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import expit, logit
 
 from krillfit.core.effects import AR1, Normal, RandomEffect, RandomWalk
 from krillfit.core.errors import InputError, unknown
@@ -20,12 +19,8 @@ from krillfit.core.values import Yearly
 from krillfit.core.wording import year_spans
 from krillfit.inputs.config import Varying
 from krillfit.inputs.model_inputs import Inputs
+from krillfit.models.varying_future import MOVED, Onward, varied_future
 
-_MOVED: dict[str, Callable[[Any, Any], Any]] = {
-    "linear": lambda value, shift: value + shift,
-    "log": lambda value, shift: value * jnp.exp(shift),
-    "logit": lambda value, shift: expit(logit(value) + shift),
-}
 _REACH = 5.0  # of a shift on the log or logit scale
 
 
@@ -33,6 +28,7 @@ class _Variation(NamedTuple):
     parameters: list[Parameter]
     effects: list[RandomEffect]
     shifts: Callable[[Any], jax.Array]  # from `p`, for each year
+    onward: Onward | None = None  # beyond the last year; none, if the shift is then zero
 
 
 def with_varying(model: Model, entries: Sequence[Varying], inputs: Inputs) -> tuple[Model, Yearly]:
@@ -56,6 +52,12 @@ def with_varying(model: Model, entries: Sequence[Varying], inputs: Inputs) -> tu
         if parameter.name in (*declared, *(p.name for p in added[:i])):
             raise InputError(f"{parameter.name} is taken already. Give this entry another 'name'.")
     yearly = {name: functools.partial(_by_year, name, own) for name, own in moves.items()}
+    onward = tuple(
+        (name, scale, variation.onward)
+        for name, own in moves.items()
+        for scale, variation in own
+        if variation.onward
+    )
     shown: dict[str, list[Parameter]] = {}
     for name in moves:
         shown.setdefault(f"{split(name)[0]}_by_year", []).append(declared[name])
@@ -80,13 +82,14 @@ def with_varying(model: Model, entries: Sequence[Varying], inputs: Inputs) -> tu
         observables={**model.observables, **observables},
         units={**model.units, **{key: each[0].unit for key, each in shown.items()}},
         commentary=commentary,
+        future=functools.partial(varied_future, model, onward),
     ), yearly
 
 
 def _by_year(name: str, moves: Sequence[tuple[str, _Variation]], p: Any) -> jax.Array:
     value = p[name]
     for scale, variation in moves:
-        value = _MOVED[scale](value, variation.shifts(p))
+        value = MOVED[scale](value, variation.shifts(p))
     return value
 
 
@@ -145,12 +148,19 @@ def _variation(
     block = np.searchsorted(starts, years, "right") - 1
     is_active &= block >= 0
     if entry.random is not None:
-        return _random(entry, name, starts, reach, lambda own: own[block] * is_active)
+        found = _random(entry, name, starts, reach, lambda own: own[block] * is_active)
+        age = int(years[-1]) + 1 - starts[-1]
+        length = age if isinstance(entry.blocks, list) else entry.blocks or 1
+        onward = Onward(name, entry.random, length, age, entry.bias_correction)
+        return found._replace(onward=onward if is_active[-1] else None)
     shifts = [
         Parameter(f"{name}_shift[{s}]", 0, -reach, reach, unit=f"{scale} scale") for s in starts
     ]
     return _Variation(
-        shifts, [], lambda p: jnp.stack([p[s.name] for s in shifts])[block] * is_active
+        shifts,
+        [],
+        lambda p: jnp.stack([p[s.name] for s in shifts])[block] * is_active,
+        Onward(shifts[-1].name) if is_active[-1] else None,
     )
 
 

@@ -16,7 +16,7 @@ from krillfit.core.errors import InputError
 from krillfit.core.model import Floats
 from krillfit.projection.rules import Rule
 from krillfit.projection.study import UNFISHED, Case, Scenario, Start
-from krillfit.projection.tally import Places, Scoring, Tally, score
+from krillfit.projection.tally import Places, Scoring, Tally, catches, score
 from krillfit.projection.trial import Path, World, compiled_trials
 
 FAN_TRIALS = 1000
@@ -88,6 +88,8 @@ def _run_block(experiment: Experiment, case: Case, first: int) -> list[Tally]:
         used = jax.tree.map(lambda rows, n=count: rows[:n], (path, unfished, before, collapsed))
         _check(used[0], scenario, case.name, first)
         tallies[i] = score(scoring, (FAN_TRIALS - first) * scenario.is_main, *used)
+        if scenario.is_main and i and path.years.by_season is not None:
+            tallies[i].add(catches(scoring, used[0]))
     return tallies
 
 
@@ -115,8 +117,8 @@ class _Block:
         return jax.tree.map(lambda *values: np.stack(values), *sets)
 
     def launch(self, scenario: Scenario) -> list[Path]:
-        controls = {name: float(value) for name, value in scenario.controls.items()}
-        controls["level"] = float(scenario.level)
+        given = {**scenario.controls, "level": scenario.level}
+        controls = jax.tree.map(lambda value: np.asarray(value, float), given)
         return [
             self._experiment.trials_of(world, scenario.rule, is_shared=self._is_shared)(
                 data, controls, noise, self._is_fishing

@@ -2,12 +2,15 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from krillfit.core.errors import InputError, unknown
+
+ASSESSMENT = "assessment"  # the index that holds the limits which a new survey would give
 
 _RATIO_RANGE = (0.7, 1.1)
 _DAMPING = 0.5  # Δ
@@ -24,6 +27,8 @@ class Monitoring:
     opening: jax.Array  # in the first year
     indices: Mapping[str, jax.Array]  # a row for each year; NaN where nothing has been observed
     controls: Mapping[str, jax.Array]
+    seasons: tuple[str, ...] = ()  # a rule may return a row of limits for each
+    timing: Any = None  # seasons × areas: how a limit for the whole year is divided
 
     def recent(self, index: str, years: int) -> jax.Array:
         """The last `years` rows of an index, oldest first. Those before the first year are NaN."""
@@ -38,6 +43,12 @@ Rule = Callable[[Monitoring], jax.Array]
 
 def fixed(seen: Monitoring) -> jax.Array:
     return seen.opening
+
+
+def reassess(seen: Monitoring) -> jax.Array:
+    """Every few years, apply the first harvest rate and the allocation to a new survey."""
+    is_due = seen.year % jnp.maximum(seen.controls["reassess"], 1) == 0
+    return jnp.where(is_due, seen.recent(ASSESSMENT, 1)[0], seen.limits)
 
 
 def feedback(seen: Monitoring) -> jax.Array:
@@ -81,3 +92,6 @@ def observed(true: jax.Array, cv: jax.Array, noise: jax.Array) -> jax.Array:
 def lognormal(sigma: jax.Array, noise: jax.Array) -> jax.Array:
     """A factor of mean 1."""
     return jnp.exp(sigma * noise - sigma**2 / 2)
+
+
+SHIPPED: dict[str, Rule] = {"fixed": fixed, "feedback": feedback, "reassess": reassess}

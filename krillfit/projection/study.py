@@ -2,17 +2,39 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 from krillfit.core.errors import InputError, unknown
 from krillfit.core.model import Flags, Floats, Model
 from krillfit.core.names import Vocabulary
+from krillfit.projection.management import Fishery, Plan
 from krillfit.projection.rules import Rule, fixed
 from krillfit.projection.tally import Layout, Tally
 from krillfit.projection.trial import World
 
 if TYPE_CHECKING:
     import pandas as pd
+
+
+@dataclass(frozen=True)
+class Strategy:
+    """A way of fishing, with its own total if it has one."""
+
+    name: str
+    allocation: str
+    rule: Rule
+    plan: Plan
+    total: float | None = None
+    status: str = ""  # of its figures
+    source: str = ""
+    caveat: str = ""
+
+
+class StrategyList(Protocol):
+    @property
+    def rules(self) -> Sequence[str | Rule]: ...
+
+    def resolved(self, fishery: Fishery, timing: Floats) -> list[Strategy]: ...
 
 
 @dataclass(frozen=True)
@@ -24,6 +46,7 @@ class Request:
     allocations: Sequence[str] = ()
     rules: Sequence[str | Rule] = ()
     years: int | None = None
+    strategies: StrategyList | None = None
 
     def refuse(self, model: str, **remedies: str) -> None:
         """Refuse each option named, if it was given."""
@@ -31,7 +54,9 @@ class Request:
             "catch": self.catches,
             "gamma": self.gammas,
             "allocation": self.allocations,
+            "rule": self.rules,
             "years": self.years,
+            "strategies": self.strategies,
         }
         for option, remedy in remedies.items():
             if given[option]:
@@ -58,17 +83,21 @@ class Conditioned:
     """A model with one set of values."""
 
     model: Model
-    values: Mapping[str, Floats]  # all `h[...]` under `h`
-    settings: Mapping[str, Any]
+    places: Mapping[str, Any]  # of each parameter among `values`, and of all `h[...]` under `h`
+    values: Floats
+    # Its random effects and the model's output. They are drawn and run only when asked for.
+    run: Callable[[bool], tuple[Mapping[str, Floats], Mapping[str, Any]]]  # from whether to draw
+    number: int = 1  # of its member or draw
+    is_foreign: bool = False
 
 
 @dataclass(frozen=True)
 class Source:
-    """Conditioned parameter sets, by their numbers: a fit, the members of a set, or draws."""
+    """Conditioned parameter sets: a fit, the members of a set, or draws."""
 
     name: str
     models: Mapping[int, Conditioned]
-    sets: Sequence[int]  # the number that each trial takes
+    sets: Sequence[int]  # the key that each trial takes, recycled
     is_one_set: bool
 
 
@@ -79,7 +108,7 @@ class Scenario:
     strategy: str
     level: float
     rule: Rule
-    controls: Mapping[str, float] = field(default_factory=dict)
+    controls: Mapping[str, Any] = field(default_factory=dict)
     is_main: bool = False  # whether its trajectories are kept
     most_trials: float = float("inf")
 
@@ -96,6 +125,7 @@ class Start:
     data: Mapping[str, Any]
     krill_before: Floats  # each krill population's level before fishing
     collapsed: Flags
+    number: int = 1  # of its member or draw
 
 
 @dataclass(frozen=True)
@@ -113,6 +143,10 @@ class Case:
     def first(self) -> Start:
         return next(iter(self.starts.values()))
 
+    def numbers(self, trials: int) -> list[int]:
+        """Of the member or draw in each trial."""
+        return [self.starts[self.sets[i % len(self.sets)]].number for i in range(trials)]
+
 
 Conclude = Callable[[Mapping[str, Sequence[Tally]]], tuple[dict[str, "pd.DataFrame"], list[str]]]
 
@@ -129,6 +163,10 @@ class Study:
     # The status of each input, and its source.
     inputs: Sequence[tuple[str, str]] = ()
     warnings: Sequence[str] = ()
+    omissions: Sequence[str] = ()  # what its risks leave out
+    runaways: Mapping[str, float] = field(
+        default_factory=dict
+    )  # the most that a group can multiply
     is_averaged: bool = False  # whether the cases are also pooled, with equal weights
     # From each case's tallies, unfished first: the model's own tables and warnings.
     conclude: Conclude | None = None

@@ -26,11 +26,16 @@ Measure = tuple[str, Any, Any]  # a name; each trial's numerator, denominator
 
 @dataclass(frozen=True)
 class Layout:
-    """The labels of a model's populations. Krill come first."""
+    """The labels of a model's populations. The fished group comes first."""
 
     populations: Sequence[tuple[str, str]]
     first_year: int
     regions: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    catch_lag: int = 0  # 1 if the first year is over before the projection begins
+
+    @property
+    def fished(self) -> str:
+        return self.populations[0][0]
 
 
 class Places:
@@ -42,8 +47,8 @@ class Places:
         for group in dict.fromkeys(group for group, _ in pairs):
             own = [pair for pair in pairs if pair[0] == group]
             if len(own) > 1:
-                for name, areas in layout.regions.items() if group == "krill" else ():
-                    members[group, name] = [pair for pair in own if pair[1] in areas]
+                for name, areas in layout.regions.items() if group == layout.fished else ():
+                    members.setdefault((group, name), [pair for pair in own if pair[1] in areas])
                 members[group, ALL_AREAS] = own
         self.labels = list(members)
         self.summing = np.array(
@@ -51,7 +56,7 @@ class Places:
         )
         # The place of each group's total, which is its last, or of its one population.
         self.wholes = {group: i for i, (group, _) in enumerate(self.labels)}
-        self.is_krill = np.array([group == "krill" for group, _ in self.labels])
+        self.is_krill = np.array([group == layout.fished for group, _ in self.labels])
         self.is_predator_stock = ~self.is_krill & (np.arange(len(members)) < len(pairs))
 
     def totals(self, populations: Floats) -> Floats:
@@ -74,6 +79,7 @@ class Tally:
 
     sums: dict[str, Floats] = field(default_factory=dict)
     kept: dict[str, list[Floats]] = field(default_factory=dict)  # pieces, with a row for each trial
+    peaks: dict[str, Floats] = field(default_factory=dict)  # the most in any trial
     # How many trials share each random draw of the parameters. They count as one in the errors.
     repeats: float = 1
 
@@ -82,6 +88,8 @@ class Tally:
             self.sums[name] = self.sums.get(name, 0) + sums
         for name, pieces in other.kept.items():
             self.kept.setdefault(name, []).extend(pieces)
+        for name, peak in other.peaks.items():
+            self.peaks[name] = np.maximum(self.peaks.get(name, peak), peak)
         self.repeats = max(self.repeats, other.repeats)
         return self
 
@@ -135,6 +143,9 @@ def score(
         later = relative(min(last, end + _MOST_RECOVERY_YEARS))
         measures.append(("no_recovery", later < scoring.depletion, ~np.isnan(later)))
 
+    if path.years.lost is not None:
+        lost = np.maximum(path.years.lost[:, :end], 0).sum(axis=1, keepdims=True)
+        measures.append(("lost", lost, np.full_like(lost, end)))
     overall = {name: divide(top[:, -1], bottom[:, -1]) for name, top, bottom in fishery}
     kept: dict[str, Any] = {
         "relative": final,
@@ -147,6 +158,15 @@ def score(
     return Tally(
         {name: _sums(top * 1.0, bottom * 1.0) for name, top, bottom in measures},
         {name: [np.array(values)] for name, values in {**kept, **path.notes}.items()},
+    )
+
+
+def catches(scoring: Scoring, path: Path) -> Tally:
+    """Years × seasons × places, for each area and region."""
+    taken, places = path.years.by_season[:, : scoring.fishing_years], scoring.places
+    taken = taken @ places.summing[: taken.shape[-1], places.is_krill]
+    return Tally(
+        {"catches": _sums(taken, np.ones_like(taken))}, peaks={"catches": taken.max(axis=0)}
     )
 
 

@@ -1,6 +1,7 @@
 """One trial: a model and a catch rule, taking turns year by year."""
 
 import functools
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from inspect import isfunction
@@ -12,6 +13,8 @@ import numpy as np
 
 from krillfit.core.compiling import Constants, compiled_by_content
 from krillfit.core.errors import InputError
+from krillfit.core.wording import listing
+from krillfit.projection.management import ratio
 from krillfit.projection.rules import Monitoring, Rule
 
 Data = Mapping[str, Any]
@@ -26,6 +29,8 @@ class Year(NamedTuple):
     open_steps: Any  # those with a catch allowed
     closed_steps: Any  # those of them in which a threshold stopped the fishery
     indices: Mapping[str, jax.Array]  # as observed, for the rule
+    by_season: Any = None  # the catch, as seasons × areas
+    lost: Any = None  # to caps, closures and shortages, over all areas
 
 
 def pulse_year(
@@ -52,7 +57,8 @@ class World:
     Their `noise` is a vector of standard normal numbers.
     """
 
-    begin: Callable[[Data, jax.Array], tuple[Any, jax.Array]]  # noise → state, opening limits
+    # From noise: the state, the opening limits, and with `seasons` their timing.
+    begin: Callable[[Data, jax.Array], tuple[Any, ...]]
     year: Callable[..., tuple[Any, Year]]  # data, year from 0, state, limits, noise
     census: Callable[[Data, Any], jax.Array]  # state → each population
     areas: tuple[str, ...]
@@ -61,6 +67,8 @@ class World:
     constants: Constants
     notes: Callable[[Data, Path], Mapping[str, jax.Array]] | None = None  # kept from every trial
     lanes: int = 100  # trials are always run this many at a time
+    seasons: tuple[str, ...] = ()  # its year reads the share of each limit in each as `timing`
+    is_foreign: bool = False  # whether it runs a user's code
 
 
 def _trial(
@@ -71,37 +79,53 @@ def _trial(
     noise: tuple[jax.Array, jax.Array],
     is_fishing: jax.Array,
 ) -> Path:
-    data = {**world.constants, **own, **controls}
-    first, opening = world.begin(data, noise[0])
-    kinds = jax.eval_shape(lambda: world.year(data, 0, first, opening, noise[1][0]))[1].indices
-    unseen = {name: jnp.full((len(is_fishing), len(opening)), jnp.nan) for name in kinds}
+    data = {**world.constants, **own, **controls, "controls": controls}
+    first, opening, *seasonal = world.begin(data, noise[0])
+    usual = seasonal[0] if seasonal else jnp.ones((1, len(opening)))
+    once = functools.partial(world.year, data | {"timing": usual}, 0, first, opening, noise[1][0])
+    kinds = jax.eval_shape(once)[1].indices
+    unseen = {
+        name: jnp.full((len(is_fishing), max(kind.size, 1)), jnp.nan)
+        for name, kind in kinds.items()
+    }
 
     def year(carried: Any, y: jax.Array) -> tuple[Any, Any]:
-        state, limits, history = carried
+        state, limits, timing, history = carried
         in_force = jnp.where(is_fishing[y], limits, 0)
-        state, report = world.year(data, y, state, in_force, noise[1][y])
+        state, report = world.year(data | {"timing": timing}, y, state, in_force, noise[1][y])
         history = {name: rows.at[y].set(report.indices[name]) for name, rows in history.items()}
-        following = _next_limits(
-            rule, Monitoring(y + 1, world.areas, limits, opening, history, controls)
+        seen = Monitoring(
+            y + 1, world.areas, limits, opening, history, controls, world.seasons, usual
         )
-        return (state, following, history), (world.census(data, state), in_force, report)
+        return (state, *_next_limits(rule, seen), history), (
+            world.census(data, state),
+            in_force,
+            report,
+        )
 
     _, (ends, limits, years) = jax.lax.scan(
-        year, (first, opening, unseen), jnp.arange(len(is_fishing))
+        year, (first, opening, usual, unseen), jnp.arange(len(is_fishing))
     )
     path = Path(jnp.concatenate([world.census(data, first)[np.newaxis], ends]), limits, years, {})
     notes = world.notes(data, path) if world.notes else {}
     return path._replace(years=years._replace(indices={}), notes=notes)
 
 
-def _next_limits(rule: Rule, seen: Monitoring) -> jax.Array:
-    proposed = rule(seen)
-    if proposed is None or jnp.asarray(proposed).size != len(seen.areas):
-        given = "nothing" if proposed is None else f"the shape {jnp.asarray(proposed).shape}"
-        raise InputError(
-            f"a catch rule must return a limit for each of {len(seen.areas)} areas, not {given}."
-        )
-    return jnp.asarray(proposed, float).reshape(-1)
+def _next_limits(rule: Rule, seen: Monitoring) -> tuple[jax.Array, Any]:
+    """Each area's limit, and its timing."""
+    proposed, areas = rule(seen), len(seen.areas)
+    shape = None if proposed is None else jnp.asarray(proposed).shape
+    if shape is not None and math.prod(shape) == areas:
+        return jnp.asarray(proposed, float).reshape(-1), seen.timing
+    if shape == (len(seen.seasons), areas):
+        by_season = jnp.asarray(proposed, float)
+        limits = jnp.where(jnp.all(by_season >= 0, axis=0), jnp.sum(by_season, axis=0), jnp.nan)
+        return limits, ratio(by_season, limits[np.newaxis])
+    rows = f", or a row of those for each of {listing(seen.seasons)}" * (len(seen.seasons) > 1)
+    given = "nothing" if shape is None else f"the shape {shape}"
+    raise InputError(
+        f"a catch rule must return a limit for each of {areas} areas{rows}, not {given}."
+    )
 
 
 def compiled_trials(world: World, rule: Rule, *, is_shared: bool) -> Callable[..., Path]:
@@ -110,4 +134,4 @@ def compiled_trials(world: World, rule: Rule, *, is_shared: bool) -> Callable[..
         functools.partial(_trial, world, rule), (None if is_shared else 0, None, 0, None)
     )
     is_shipped = getattr(rule, "__module__", "").startswith("krillfit.") and isfunction(rule)
-    return compiled_by_content(trials, is_foreign=not is_shipped)
+    return compiled_by_content(trials, is_foreign=world.is_foreign or not is_shipped)

@@ -65,6 +65,7 @@ def members_sheet(result: Result) -> Sheet:
         members.flag == "unsustainable", members.unsustainable + " unsustainable"
     )
     flags = flags.mask((flags == "") & (members.collapsed != ""), "collapse")
+    flags = flags.mask((flags == "") & (members.get("implausible", "") != ""), "implausible")
     flags = flags.mask((flags == "") & (members.misfit != ""), members.misfit + " misfit")
     return sheet(members.assign(flag=flags), columns | {"flag": "Flag"}, digits=3)
 

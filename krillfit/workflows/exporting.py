@@ -14,27 +14,25 @@ from krillfit.core.errors import ExportWarning, InputError, unknown
 from krillfit.core.model import Floats
 from krillfit.core.records import as_fit
 from krillfit.core.result import Result, yearly
-from krillfit.core.wording import listing
 from krillfit.inference.effects import drawing
 from krillfit.inference.effects.laplace import LaplaceObjective
 from krillfit.inference.estimate import Estimate
-from krillfit.inference.objective.point import Point
 from krillfit.inference.objective.reader import Reader
 from krillfit.inference.search.verdict import Verdict
-from krillfit.inference.solve.curvature import measure
 from krillfit.inputs.config import TableSource
 from krillfit.models.foosa.rewriting import rewritten
 from krillfit.storage.exports import admb, document, flat, netcdf, r_source, stored
 from krillfit.storage.exports.document import Export
 from krillfit.workflows import appraisal, effects, fitting, tabulate
 from krillfit.workflows.grid import stored_members
+from krillfit.workflows.hessian import hessian_draws
+from krillfit.workflows.plausibility import implausibilities
 from krillfit.workflows.problem import Problem
 from krillfit.workflows.profiling import stored_point
 from krillfit.workflows.records import stored_config
 from krillfit.workflows.sampling import chosen_draws
 
 FORMATS = ("csv", "json", "netcdf", "r", "admb", "foosa")
-_TRIES_FOR_A_DRAW = 100
 _OVERRIDE = "To export it all the same, add --allow-unconverged."
 
 
@@ -60,7 +58,10 @@ def export(
         raise InputError(
             f"{result.headline} " + (_OVERRIDE if parts else "There is nothing to export.")
         )
-    whole = fits = stored.gather(result)
+    doubts = implausibilities(result, reopen)
+    for doubt in doubts:
+        warnings.warn(doubt, ExportWarning, stacklevel=3)
+    whole = fits = stored.gather(result).model_copy(update={"warnings": doubts})
     runs = [tables for _, tables in parts]
     if request.draws is not None:
         whole, runs = _with_draws(fits, result, request, reopen)
@@ -96,7 +97,7 @@ def _with_draws(
     problem = reopen()
     best = stored_point(problem, result)
     if request.hessian:
-        points = _hessian_draws(problem, best, count, generator)
+        points = list(map(problem.objective.local, hessian_draws(problem, best, count, generator)))
     else:
         points = [p for i in draws.index for p in tabulate.stored_points(problem, draws.loc[[i]])]
 
@@ -133,34 +134,6 @@ def _with_draws(
             runs.append({"trajectories": states, "final_state": last})
     origin = "hessian" if request.hessian else "posterior"
     return whole.model_copy(update={"origin": origin, "sets": sets}), list(runs)
-
-
-def _hessian_draws(
-    problem: Problem, best: Point, count: int, generator: np.random.Generator
-) -> list[Point]:
-    """Normal on each parameter's scale, and drawn again where infeasible or out of bounds."""
-    space, curvature = problem.space, measure(problem.objective, best)
-    names = np.array(space.free_names)
-    if curvature.on_bound.any():
-        raise InputError(
-            f"draws from the Hessian would be wrong, with {listing(names[curvature.on_bound])} on "
-            "a bound. Use `krillfit sample`, and leave out --hessian."
-        )
-    if (lacking := np.isnan(curvature.standard_errors(np.eye(len(names))))).any():
-        raise InputError(
-            f"the Hessian gives no standard error for {listing(names[lacking])}. Use `krillfit "
-            "sample`."
-        )
-    points = []
-    for _ in range(_TRIES_FOR_A_DRAW * count):
-        x = best.x + curvature.spread @ generator.normal(size=curvature.spread.shape[1])
-        if np.all((space.lower <= x) & (x <= space.upper)) and math.isfinite(
-            (point := problem.objective.local(x)).nll
-        ):
-            points.append(point)
-        if len(points) == count:
-            return points
-    raise InputError("nearly all draws from the Hessian are out of bounds. Use `krillfit sample`.")
 
 
 def _foosa_files(out: Path, whole: Export, result: Result) -> dict[Path, bytes]:

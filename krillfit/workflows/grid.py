@@ -24,6 +24,7 @@ UNFITTED = {
     "unsustainable": "",
     "collapsed": "",
     "misfit": "",
+    "implausible": "",
     "error": "",
 }
 

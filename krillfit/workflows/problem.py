@@ -29,7 +29,10 @@ from krillfit.inputs.error_model import ErrorModel, as_arrays, error_model
 from krillfit.inputs.files import Files
 from krillfit.inputs.model_inputs import Inputs, Usage, as_number, is_spelling
 from krillfit.inputs.overrides import ParameterEditor
+from krillfit.inputs.tables import Table
 from krillfit.likelihood.observations import Observations
+from krillfit.models.observed import as_observed
+from krillfit.models.plausible import with_ranges
 from krillfit.models.registry import build_model, model_module
 from krillfit.models.varying import with_varying
 
@@ -167,19 +170,26 @@ def assemble(
     config, changes, dropped = _with_files(config, files, changes)
     given = {k: v for k, v in config.settings.items() if k not in changes.set}
     usage, prefix = Usage(), f"{origin}, " if origin else ""
-    tables = [observations.open_table(source, files) for source in config.observations]
+    tables: list[Table] = []
     inputs = Inputs(given | _plain_values(changes.set), config.tables, files, usage, tables)
+    sources = [
+        each for each in config.observations if not each.when or inputs.setting(each.when, False)
+    ]
+    tables += [observations.open_table(source, files) for source in sources]
     with model_module(config, files) as module:
         model, strays = _with_own_regions(build_model(module, inputs))
         with located(f"{prefix}[regions]"):
             model = _with_regions(model, config.regions)
         with located(f"{prefix}[[varying]]"):
             model, yearly = with_varying(model, config.varying, inputs)
+        model = as_observed(model, _observed_places(tables), _named_groups(config, model))
+        with located(f"{prefix}[[plausible]]"):
+            model = with_ranges(model, config.plausible, inputs)
         labels = Trajectories(model)
         sigma = inputs.setting("sigma", 0.0, least=0, most=5)
         replicates = inputs.setting("replicates", "separate", choices=["separate", "pooled"])
         inputs.setting("fit_priors", False)
-        observed, notes = observations.read_observations(config.observations, tables, labels, sigma)
+        observed, notes = observations.read_observations(sources, tables, labels, sigma)
         errors = error_model(observed, labels, [p.name for p in model.parameters])
         declared = [*model.parameters, *errors.parameters]
         names = [p.name for p in declared]
@@ -233,6 +243,17 @@ def assemble(
         notes=tuple(notes),
     )
     return unchanged._edited(editor, dataclasses.replace(changes, set=parameters_of(changes.set)))
+
+
+def _observed_places(tables: Sequence[Table]) -> list[tuple[str, str]]:
+    pairs = (zip(table.texts("group"), table.texts("area"), strict=True) for table in tables)
+    return list(dict.fromkeys(itertools.chain(*pairs)))
+
+
+def _named_groups(config: FitConfig, model: Model) -> list[str]:
+    ranges: list[Any] = [*config.plausible, *model.plausible]
+    derived = [split(part)[0] for text in config.derived.values() for part in text.split("/")]
+    return [*derived, *(name for each in ranges for name in (each.of, each.per) if name)]
 
 
 def _fix(editor: ParameterEditor, values: Mapping[str, Change]) -> list[str]:

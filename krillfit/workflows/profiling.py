@@ -49,7 +49,9 @@ def profile(
     options = Options(stored["starts"], stored["seed"] or 0, stored["level"], stored["profile"])
     free = fitting.free_quantities(problem)
     wanted = [quantity for name in names for quantity in _profilable(problem, name)]
-    asked = list(dict.fromkeys(wanted or [*free, *problem.named_quantities]))
+    asked = list(
+        dict.fromkeys(wanted or [*fitting.usually_profiled(problem), *problem.named_quantities])
+    )
     quantities = fitting.profilable(problem, best, asked)
     if random := [quantity.name for quantity in wanted if quantity not in quantities]:
         raise InputError(
@@ -59,7 +61,7 @@ def profile(
     if not free:
         raise InputError("this fit estimates nothing, so there is nothing to profile.")
     # The parameters' own limits map out the region, and so guard a derived quantity's.
-    limits = list(dict.fromkeys([*free, *quantities]))
+    limits = list(dict.fromkeys([*fitting.usually_profiled(problem), *quantities]))
     minima = tabulate.stored_points(problem, result.tables["starts"])
     has_limits = "extremes" in result.tables
     witnesses = tabulate.stored_points(problem, result.tables["extremes"]) if has_limits else []
@@ -89,7 +91,10 @@ def profile(
     # At the fit's own level, these limits are at least as good as its own, so take their place.
     if level == level_of(result.record):
         warnings += [text for text in found.verdict.profile_warnings() if text not in warnings]
-        tables["estimates"] = tabulate.limits_table(problem, free, found)
+        fresh = tabulate.limits_table(problem, free, found)
+        tables["estimates"] = fresh.where(
+            fresh.name.isin(found.intervals), tables["estimates"], axis=0
+        )
         added["extremes"] = tabulate.extremes_table(problem, found)
     for name, table in added.items():
         earlier = tables.get(name, table)

@@ -114,14 +114,17 @@ def plain(value: Any) -> Any:
 
 def _provenance(problem: Problem, names: Mapping[str, str]) -> list[dict[str, str]]:
     sources = [(name, problem.config.tables[name]) for name in problem.tables_used]
-    sources += [("observations", source) for source in problem.config.observations]
+    read = [
+        each for each in problem.config.observations if problem.settings.get(each.when or "", True)
+    ]
+    sources += [("observations", source) for source in read]
     entries = []
     for role, source in sources:
         known = shipped.provenance().get(shipped.digest(problem.files.read(source.file)), {})
         stated = source.model_dump(include={"status", "source"}, exclude_none=True)
         blank = {"status": "not stated", "source": "Supplied by the user.", "caveat": ""}
         entries.append({"role": role, "file": names[source.file]} | blank | known | stated)
-    return entries
+    return list({tuple(entry.items()): entry for entry in entries}.values())
 
 
 def stored_config(result: Result) -> FitConfig:

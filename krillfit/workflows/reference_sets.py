@@ -16,6 +16,7 @@ from krillfit.core.wording import listing, spelt_out
 from krillfit.core.workers import Workers
 from krillfit.inference.estimate import Plan, estimate, search
 from krillfit.inference.search.starts import starting_points
+from krillfit.models.plausible import LEAD
 from krillfit.storage.journal import Journal, Piece
 from krillfit.workflows import effects, fitting, tabulate
 from krillfit.workflows.appraisal import appraise, final_state
@@ -34,7 +35,11 @@ def fit_member(context: tuple[Problem, Options], member: Member) -> Piece:
         quantities = [*free, *problem.named_quantities]
         starts = starting_points(objective, options.starts, options.seed)
         minima = search(objective, starts, problem.config.hops, options.seed)
-        wanted = quantities if options.profile and free else []
+        wanted = (
+            [*fitting.usually_profiled(problem), *problem.named_quantities]
+            if options.profile and free
+            else []
+        )
         wanted = fitting.profilable(problem, fitting.lowest(minima), wanted)
         plan = Plan(options.level, wanted, hops=problem.config.hops, seed=options.seed)
         found = estimate(objective, minima, plan)
@@ -56,6 +61,7 @@ def fit_member(context: tuple[Problem, Options], member: Member) -> Piece:
         "misfit": ", ".join(
             dict.fromkeys([*appraisal.misfit, *(each.series for each in appraisal.streaks)])
         ),
+        "implausible": ", ".join(dict.fromkeys(each.name for each in appraisal.implausible)),
         "error": "",
         "max_gradient": math.nan
         if found.verdict.max_gradient is None
@@ -250,6 +256,13 @@ def _warnings(summary: pd.DataFrame) -> list[str]:
             f"The residuals of {series} are far larger than their stated error, or run in "
             f"streaks, in {named(rows)}, "
             "which still carry weight. To leave a member out, give it a weight of 0."
+        )
+    for ranges, rows in summary[(summary.implausible != "") & (summary.weight > 0)].groupby(
+        "implausible"
+    ):
+        warnings.append(
+            f"{LEAD}: {ranges}, in {named(rows)}, which still carry weight. members.csv gives the "
+            "stocks and years."
         )
     if not summary.weight.any():
         warnings.append("No member carries weight, so there is no envelope.")

@@ -158,7 +158,13 @@ def _places(problem: Problem) -> list[tuple[str, str]]:
     return list(dict.fromkeys([*populations.pairs, *totals, *observed]))
 
 
+def _is_profiled(problem: Problem, group: str) -> bool:
+    """An observable that nothing observes makes do with a delta-method band."""
+    return group in problem.model.populations or group in problem.observed.group.array
+
+
 def series_of(problem: Problem) -> dict[tuple[str, str], list[Quantity]]:
+    """Those whose bands are profiled."""
     populations = problem.objective.labels
     return {
         (group, place): [
@@ -166,6 +172,7 @@ def series_of(problem: Problem) -> dict[tuple[str, str], list[Quantity]]:
             for year in populations.years
         ]
         for group, place in _places(problem)
+        if _is_profiled(problem, group)
     }
 
 
@@ -184,6 +191,10 @@ def trajectory_tables(problem: Problem, found: Estimate, level: float) -> dict[s
     table, size = labels.assign(value=values), problem.objective.labels.size
     if found.curvature is not None:
         table = table.assign(se=errors, **_bands(problem, found, values, errors, level))
+    if problem.model.baseline and (free := problem.space.free_names):
+        declared = {p.name: p.start for p in problem.declared if p.start is not None}
+        x = problem.space.vector({name: declared.get(name, math.nan) for name in free})
+        table["baseline"] = reader.values_of(problem.objective.outputs(x)[:, np.newaxis])[:, 0]
     return {
         "trajectories": with_steps(problem, found.best.x, table[:size]),
         "totals": table[size:].reset_index(drop=True),
@@ -193,12 +204,13 @@ def trajectory_tables(problem: Problem, found: Estimate, level: float) -> dict[s
 def _bands(
     problem: Problem, found: Estimate, values: Floats, errors: Floats, level: float
 ) -> dict[str, np.ndarray]:
+    limits, methods = _delta_limits(values, errors, level), np.full(len(values), "delta", object)
     if found.bands is not None:
-        limits, method = found.bands, "explored" if problem.config.hops else "profile"
-    else:
-        limits, method = _delta_limits(values, errors, level), "delta"
-    is_stopped = np.isin(range(len(values)), found.stopped_bands)
-    methods = np.select([np.isnan(limits[:, 0]), is_stopped], ["", "profile, stopped"], method)
+        is_profiled = [_is_profiled(problem, group) for group, _ in _places(problem)]
+        rows = np.flatnonzero(np.repeat(is_profiled, len(problem.model.years)))
+        limits[rows], methods[rows] = found.bands, "explored" if problem.config.hops else "profile"
+        methods[rows[list(found.stopped_bands)]] = "profile, stopped"
+    methods[np.isnan(limits[:, 0])] = ""
     return {"lower": limits[:, 0], "upper": limits[:, 1], "method": methods}
 
 
@@ -223,7 +235,11 @@ def with_steps(problem: Problem, x: Floats, yearly: pd.DataFrame) -> pd.DataFram
         step=(yearly.year - model.years[0]) * seasons.count + seasons.census
     )
     table = table.merge(census, how="left", indicator="census")
-    return table.assign(census=table.census == "both").fillna({"method": ""})
+    others = census.assign(value=yearly.value, census=True)[~yearly.group.isin(areas)]
+    table = table.assign(census=table.census == "both")
+    return pd.concat([table, others] if len(others) else [table], ignore_index=True).fillna(
+        {"method": ""}
+    )
 
 
 def _delta_limits(values: Floats, errors: Floats, level: float) -> Floats:

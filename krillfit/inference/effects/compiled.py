@@ -14,6 +14,7 @@ class Compiled(NamedTuple):
 
     products: Callable[..., Any]
     settled: Callable[..., newton.Descent]
+    chord: Callable[..., Any]
     marginal: Callable[..., marginal.Marginal]
     variances: Callable[..., Any]
     quantity_spreads: Callable[..., Any]
@@ -30,6 +31,7 @@ def compiled(structure: Structure) -> Compiled:
     return Compiled(
         own(marginal.products),
         own(newton.settled),
+        own(newton.chord),
         own(marginal.marginal),
         jit(marginal.variances, static_argnums=2),
         own(marginal.spreads, lambda found: found.quantities),

@@ -16,6 +16,8 @@ from krillfit.inference.effects.factor import Factor, coloured, factorised, solv
 from krillfit.inference.effects.ordering import Layout
 from krillfit.inference.objective.joint import Arguments, Evaluation, Structure, evaluate
 
+_CHUNK = 16  # directions
+
 
 class Given(NamedTuple):
     """All but the effects."""
@@ -38,6 +40,7 @@ class Marginal(NamedTuple):
     quantities: Any
     sensitivities: Any
     shifts: Any  # of û, for each unit of each parameter
+    factor: Factor
 
 
 def run(structure: Structure, given: Given, u: Any) -> Evaluation:
@@ -54,8 +57,15 @@ def products(structure: Structure, given: Given, u: jax.Array, directions: Any) 
     """f, its gradient, and H times each direction."""
     slope = jax.value_and_grad(functools.partial(joint, structure, given))
     push = jax.vmap(lambda direction: jax.jvp(slope, (u,), (direction,)), 0, (None, 0))
-    (value, gradient), (_, found) = push(directions)
-    return value, gradient, found
+    if len(directions) <= 2 * _CHUNK:
+        (value, gradient), (_, found) = push(directions)
+        return value, gradient, found
+    # A few at a time stay in the processor's cache, and their derivatives need little memory.
+    chunks = jnp.pad(directions, ((0, -len(directions) % _CHUNK), (0, 0))).reshape(
+        -1, _CHUNK, len(u)
+    )
+    (value, gradient), (_, found) = jax.lax.map(jax.checkpoint(push), chunks)
+    return value[0], gradient[0], found.reshape(-1, len(u))[: len(directions)]
 
 
 def entries_of(layout: Layout, found: jax.Array) -> jax.Array:
@@ -108,7 +118,9 @@ def marginal(structure: Structure, given: Given, u: jax.Array) -> Marginal:
     found = run(structure, given, u)
     volume = value - found.parts.sum() - len(u) * math.log(2 * math.pi) / 2
     parts = jnp.append(found.parts, volume)
-    return Marginal(parts, by_x + shifts @ by_u, found.quantities, sensitivities.T, shifts.T)
+    return Marginal(
+        parts, by_x + shifts @ by_u, found.quantities, sensitivities.T, shifts.T, factor
+    )
 
 
 def variances(layout: Layout, entries: jax.Array, size: int) -> jax.Array:

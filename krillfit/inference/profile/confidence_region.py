@@ -124,10 +124,11 @@ class ConfidenceRegion:
             if point.nll <= self._ceiling:
                 seen.append(point.without_slopes())
 
-        side = (self._objective, self._best, self._quantities[i], SIDES[k])
+        side = (fork := self._objective.forked(), self._best, self._quantities[i], SIDES[k])
         outcome = yield lambda: job(
             Profile(*side, accuracy=accuracy, visit=visit, is_brief=is_brief)
         )
+        self._objective.learn_from(fork)
         for point in seen:
             self._visit(point)
         return outcome, max((self._outwards(point)[k, i] for point in seen), default=-math.inf)
@@ -225,7 +226,11 @@ class ConfidenceRegion:
                 found, _ = yield from self._search(k, i, BAND, hop)
                 if found is not None and found.nll < self._ceiling:
                     self._visit(
-                        (yield functools.partial(sketch, self._objective.local, feasible, found))
+                        (
+                            yield functools.partial(
+                                sketch, self._objective.forked().local, feasible, found
+                            )
+                        )
                     )
                     yield from self._settle(k, i, BAND)
         self._verified[:, i] = -np.inf

@@ -115,13 +115,15 @@ def hop(
     for _ in range(_HOPS_FOR_EACH_FAILURE * patience):
         if failures == patience or best.nll < objective.least_nll + SAME_MINIMUM:
             break
-        trial = yield partial(redraw, objective.local, feasible_set(objective), best, generator)
+        trial = yield partial(
+            redraw, objective.forked().local, feasible_set(objective), best, generator
+        )
         passed.append(trial.without_slopes())
         if trial.nll < best.nll - SAME_MINIMUM:
             best, failures = trial, 0
         else:
             failures += 1
-    return best if best is first else (yield partial(polish, objective, best))
+    return best if best is first else (yield partial(polish, objective.forked(), best))
 
 
 def starting_points(objective: Objective, count: int, seed: int) -> list[Floats]:

@@ -9,11 +9,14 @@ import numpy as np
 
 from krillfit.core import limits
 from krillfit.core.errors import InputError
-from krillfit.core.model import Model, Seasons
+from krillfit.core.model import Model, Observable, Plausible, Seasons
 from krillfit.inputs.model_inputs import Inputs, as_number
+from krillfit.models import ranges
 from krillfit.models.allocation import ALLOCATIONS, require_weights
 from krillfit.models.foosa import commentary, factors, season
-from krillfit.models.foosa.dynamics import PULSE, dynamics, stock_and_weights, with_factors
+from krillfit.models.foosa.dynamics import dynamics, with_factors
+from krillfit.models.foosa.fishery import PULSE, first_weights
+from krillfit.models.foosa.future import future_of
 from krillfit.models.foosa.parameter_file import (
     COMPETITORS,
     TITLES,
@@ -25,6 +28,8 @@ from krillfit.models.scotia_sea import FIRST_YEAR, REGION_OF, number_aliases, su
 OPTIONS = dict(zip(("1", "2", "3", "4", "6"), (*ALLOCATIONS, PULSE), strict=True))
 DEFAULT_GAMMA = 0.093
 HISTORICAL_NEEDS = "a catch for every SSMU in the block SSMU.INFO, not NA"
+# Recruits an adult, yearly growth, and the peak over the start. All are assumed.
+_MOST = {"seals": (0.7, 1.21, 41), "penguins": (0.4, 1.1, 1.8)}
 _LATEST_STOP = 999  # so that a calendar year is never taken for a year of the run
 
 
@@ -43,16 +48,45 @@ def build(inputs: Inputs) -> Model:
     }
     return Model(
         dynamics=dynamics,
-        parameters=factors.declare(stocks, (file.arrays["Jphi"] != 0).tolist()),
+        parameters=factors.declare(
+            stocks,
+            (file.arrays["Jphi"] != 0).tolist(),
+            is_bounded=inputs.setting("plausible_bounds", False),
+        ),
+        observables={
+            f"{g}_recruits": Observable(areas, additive=True) for g, areas in homes.items()
+        }
+        | {
+            f"{g}_recruits_per_adult": Observable(areas, optional=True)
+            for g, areas in homes.items()
+        },
+        plausible=_plausible(list(homes)),
+        baseline="The file as given",
+        future=functools.partial(future_of, file.areas, stocks, data),
         populations={"krill": file.areas} | homes,
         years=years,
         data=data,
         regions={name: areas for name, areas in regions.items() if areas} | subareas_of(file.areas),
-        units=dict.fromkeys(["krill", "catch", *homes], "animals"),
+        units=dict.fromkeys(
+            ["krill", "catch", *homes, *(f"{g}_recruits" for g in homes)], "animals"
+        ),
         area_aliases=number_aliases({str(i + 1): area for i, area in enumerate(file.areas)}),
         commentary=functools.partial(commentary.comment, file, years, data),
         seasons=Seasons(file.seasons, data["census"], {"catch": file.areas}),
     )
+
+
+def _plausible(groups: list[str]) -> list[Plausible]:
+    found = [Plausible("krill", upper=10, per="start")]
+    for group in groups:
+        if group in _MOST:
+            recruits, growth, peak = _MOST[group]
+            found += [
+                Plausible(f"{group}_recruits_per_adult", upper=recruits),
+                Plausible(group, upper=growth, per="previous year"),
+                Plausible(group, upper=peak, per="start"),
+            ]
+    return found + [ranges.growth(group, group) for group in groups if group == "whales"]
 
 
 def _structure(file: ParameterFile) -> dict[str, Any]:
@@ -92,18 +126,24 @@ def _fishery(inputs: Inputs, file: ParameterFile, years: int) -> dict[str, Any]:
     million_tonnes = 0.0 if limit == "none" else as_number("limit", limit)
     if million_tonnes < 0:
         raise InputError(f"limit is {limit}, but cannot be negative.")
+    interval, rescale = inputs.setting("reassess", 0, least=0), inputs.setting("rescale", False)
+    if interval and name == PULSE:
+        raise InputError("the pulse allocation has no shares to reassess. Choose 1, 2, 3 or 4.")
     return {
-        "allocation": ALLOCATIONS.index(name) if name in ALLOCATIONS else {PULSE: PULSE}.get(name),
+        "allocation": None if name == "none" else name,
+        "reassess": interval * (name != "none"),
+        "rescale_year": start * rescale,
         "gamma": gamma * (limit == "none"),
         "limit": million_tonnes,
-        "is_fishery_set": (gamma, limit, start, stop) != (DEFAULT_GAMMA, "none", 1, years + 1),
+        "is_fishery_set": (gamma, limit, start, stop, interval, rescale)
+        != (DEFAULT_GAMMA, "none", 1, years + 1, 0, False),
         "fishing_pattern": pattern[steps % len(pattern)] * is_fishing[:, np.newaxis],
     }
 
 
 def _check_start(file: ParameterFile, data: dict[str, Any]) -> None:
     """Refuse a start that divides by zero."""
-    if not (isinstance(data["allocation"], int) or file.arrays["is_demand"].any()):
+    if not (data["allocation"] in ALLOCATIONS or file.arrays["is_demand"].any()):
         return
     ones = {factors.family(column): np.ones(len(file.stocks)) for column in factors.COLUMNS}
     prepared = season.prepared(with_factors(ones, data), is_fished=True)
@@ -114,6 +154,6 @@ def _check_start(file: ParameterFile, data: dict[str, Any]) -> None:
                 f"{file.label}, block {TITLES[stock.group]}, line {stock.line}: init.type is Q, "
                 "but the stock demands no krill in the first season."
             )
-    if isinstance(data["allocation"], int):
-        weights = np.asarray(stock_and_weights(prepared, state)[1])
+    if data["allocation"] in ALLOCATIONS:
+        weights = np.asarray(first_weights(prepared, state)[data["allocation"]])
         require_weights(data["allocation"], weights, HISTORICAL_NEEDS)

@@ -8,23 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from krillfit.core.compiling import is_real
-from krillfit.models.allocation import allocation_weights
-from krillfit.models.foosa import season
+from krillfit.models.allocation import ALLOCATIONS
+from krillfit.models.foosa import fishery, season
 from krillfit.models.foosa.factors import COLUMNS, family
+from krillfit.models.foosa.fishery import PULSE, Quota
 from krillfit.models.foosa.season import Data, Forcing, State
+from krillfit.projection.management import ratio
 
-PULSE = "pulse"
 _GRAMS_A_MILLION_TONNES = 1e12
-
-
-def stock_and_weights(data: Data, state: State) -> tuple[jax.Array, jax.Array]:
-    """The grams of krill that a catch limit rests on, and each allocation's weights."""
-    ssmus = state.krill.shape[1]
-    stock = state.krill[-1] * data["wbar"][:ssmus]  # the original takes the oldest lagged value
-    seasons = len(state.demand)
-    grams = state.numbers[seasons - 1] * state.demand[-1] * data["wbar"][data["home"]]
-    demand = (grams @ data["shares"][data["first_season"]])[:ssmus]
-    return jnp.sum(stock), allocation_weights(data["historical_catch"], demand, stock)
 
 
 def with_factors(p: Mapping[str, Any], data: Data) -> dict[str, Any]:
@@ -36,42 +27,62 @@ def with_factors(p: Mapping[str, Any], data: Data) -> dict[str, Any]:
     return arrays
 
 
-def _allocation(data: Data, state: State) -> jax.Array:
-    """Θ in every step."""
+def _first_quota(data: Data, state: State) -> tuple[Quota, Any]:
+    """With the harvest rate that it stands for."""
+    none = jnp.zeros(state.krill.shape[1])
     if data["allocation"] is None:
-        return jnp.zeros_like(data["fishing_pattern"])
-    stock, weights = stock_and_weights(data, state)
-    if data["allocation"] == PULSE:
-        shares = jnp.ones_like(weights[0])
-    else:
-        shares = weights[data["allocation"]] / jnp.sum(weights[data["allocation"]])
-    grams = data["limit"] * _GRAMS_A_MILLION_TONNES + data["gamma"] * stock  # one of them is zero
-    return data["fishing_pattern"] * (grams * shares / data["wbar"][: len(shares)])[np.newaxis]
+        return Quota(none, none), 0.0
+    by_name = fishery.first_weights(data, state)
+    weights, stock = by_name[data["allocation"]], jnp.sum(by_name["stock"])
+    shares = weights if data["allocation"] == PULSE else weights / jnp.sum(weights)
+    gamma = data["limit"] * _GRAMS_A_MILLION_TONNES / stock + data["gamma"]  # one of them is zero
+    return Quota(gamma * stock * shares / fishery.grams_each(data), none), gamma
 
 
 def dynamics(p: Mapping[str, Any], data: Data) -> dict[str, Any]:
     data = season.prepared(with_factors(p, data), is_fished=data["allocation"] is not None)
-    first, seasons = season.initial_state(data), len(data["M"])
-    allocation = _allocation(data, first)
-    rows = np.arange(len(allocation)) % len(data["environment"])
-    forcing = Forcing(
-        allocation, data["boundaries"][rows], data["environment"][rows], jnp.zeros(len(rows))
+    first, seasons, pattern = season.initial_state(data), len(data["M"]), data["fishing_pattern"]
+    opening, gamma = _first_quota(data, first)
+    rows, years = np.arange(len(pattern)) % len(data["environment"]), len(pattern) // seasons
+    forcing = Forcing(data["boundaries"][rows], data["environment"][rows], jnp.zeros(len(rows)))
+
+    def year(carried: tuple[State, Quota], given: Any) -> Any:
+        y, (placing, forcing) = given
+
+        def manage(k: int, state: State, quota: Quota) -> tuple[Quota, jax.Array]:
+            numbers = quota.numbers
+            if data["rescale_year"] and k == 0:
+                change = ratio(state.krill[0], first.krill[0], 1)
+                numbers = jnp.where(y + 1 == data["rescale_year"], numbers * change, numbers)
+            if data["reassess"]:
+                place = ALLOCATIONS.index(data["allocation"])
+                is_due = fishery.is_reassessment(data, y, k, data["reassess"], years)
+                numbers = jnp.where(
+                    is_due, fishery.reassessed(data, state, quota, place, gamma), numbers
+                )
+            return quota._replace(numbers=numbers), numbers * placing[k]
+
+        return fishery.year(data, *carried, forcing, manage)
+
+    by_year = jax.tree.map(
+        lambda rows: rows.reshape(years, seasons, *rows.shape[1:]), (pattern, forcing)
     )
-    years = len(rows) // seasons
-    last, records = jax.lax.scan(
-        lambda state, rows: season.year(data, state, rows),
-        first,
-        jax.tree.map(lambda steps: steps.reshape(years, seasons, *steps.shape[1:]), forcing),
-    )
+    (last, _), records = jax.lax.scan(year, (first, opening), (jnp.arange(years), by_year))
     past = {name: rows.reshape(years * seasons, rows.shape[2]).T for name, rows in records.items()}
     numbers = jnp.column_stack([first.numbers[0], past["numbers"]])
     steps = {
         "krill": jnp.column_stack([first.krill[0], past["krill"]]),
         **{group: numbers[slice(*span)] for group, span in data["groups"]},
     }
+    recruits = jnp.sum(records["recruits"], axis=1).T
+    per_adult = ratio(recruits, numbers[:, :-1:seasons])
     return {
         **{group: series[:, data["census"] :: seasons] for group, series in steps.items()},
+        **{f"{group}_recruits": recruits[slice(*span)] for group, span in data["groups"]},
+        **{
+            f"{group}_recruits_per_adult": per_adult[slice(*span)] for group, span in data["groups"]
+        },
         "steps": steps | {"catch": jnp.pad(past["catch"], ((0, 0), (1, 0)))},
-        "events": past | {"allocation": allocation.T},
+        "events": past,
         "last": last,
     }

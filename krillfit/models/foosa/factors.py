@@ -24,6 +24,19 @@ _ESTIMATED = {
 }
 
 
+# With plausible_bounds. Wider bounds fit the calendar's end points by boom and bust.
+_PLAUSIBLY_ESTIMATED = _ESTIMATED | {
+    "penguins,south": ("RRpeak", "Jphi"),
+    "penguins,north": ("RRpeak", "Jphi"),
+}
+_PLAUSIBLE_BOUNDS = {
+    ("RSpeak", "seals"): (1.0, 4.0),
+    ("RRpeak", "penguins"): (0.5, 2.0),
+    ("RRpeak", "seals"): (0.5, 4.0),
+    ("RRpeak", "seals,north"): (0.5, 8.0),
+}
+
+
 def family(column: str) -> str:
     return f"{column}_factor"
 
@@ -38,14 +51,20 @@ def _shared_label(group: str, area: str) -> str:
     return f"{group},{REGION_OF[area]}" if is_regional else group
 
 
-def declare(stocks: Sequence[tuple[str, str]], has_jphi: Sequence[bool]) -> list[Parameter]:
+def declare(
+    stocks: Sequence[tuple[str, str]], has_jphi: Sequence[bool], *, is_bounded: bool
+) -> list[Parameter]:
     """For each column: the shared factors, then each stock's own, which is tied to one of them."""
 
-    def factor(column: str, name: str, *, free: bool = False, tie: str | None = None) -> Parameter:
+    def factor(
+        column: str, name: str, label: str, *, free: bool = False, tie: str | None = None
+    ) -> Parameter:
+        narrow = _PLAUSIBLE_BOUNDS if is_bounded else {}
+        of_group = narrow.get((column, label.partition(",")[0]), _BOUNDS[column])
         return Parameter(
             name,
             1.0,
-            *_BOUNDS[column],
+            *narrow.get((column, label), of_group),
             scale="log",
             free=free,
             tie=tie,
@@ -55,20 +74,19 @@ def declare(stocks: Sequence[tuple[str, str]], has_jphi: Sequence[bool]) -> list
         )
 
     labels = [_shared_label(*stock) for stock in stocks]
-    parameters = []
+    parameters, usual = [], _PLAUSIBLY_ESTIMATED if is_bounded else _ESTIMATED
     for column in COLUMNS:
         estimated = {
             label
             for (group, _), label, is_given in zip(stocks, labels, has_jphi, strict=True)
-            if column in _ESTIMATED.get(label, _ESTIMATED.get(group, ()))
-            and (is_given or column != "Jphi")
+            if column in usual.get(label, usual.get(group, ())) and (is_given or column != "Jphi")
         }
         shared = {label: f"{family(column)}[{label}]" for label in labels}
         parameters += [
-            factor(column, name, free=label in estimated) for label, name in shared.items()
+            factor(column, name, label, free=label in estimated) for label, name in shared.items()
         ]
         parameters += [
-            factor(column, own_name(column, *stock), tie=shared[label])
+            factor(column, own_name(column, *stock), label, tie=shared[label])
             for stock, label in zip(stocks, labels, strict=True)
         ]
     return parameters

@@ -30,7 +30,6 @@ class State(NamedTuple):
 class Forcing(NamedTuple):
     """What one step takes from outside."""
 
-    allocation: jax.Array  # Θ
     boundaries: jax.Array  # at its end
     environment: jax.Array  # X
     recruitment_error: jax.Array  # ε
@@ -42,6 +41,7 @@ class Events(NamedTuple):
     is_short: jax.Array  # more was wanted than was available
     is_capped: jax.Array  # F reached its cap
     eaten: jax.Array  # grams, by each stock
+    recruits: jax.Array
 
 
 def power(base: jax.Array, exponent: jax.Array) -> jax.Array:
@@ -101,15 +101,18 @@ def initial_state(data: Data) -> State:
     )
 
 
-def step(data: Data, season: int, state: State, forcing: Forcing) -> tuple[State, Events]:
+def step(
+    data: Data, season: int, state: State, forcing: Forcing, allocation: jax.Array
+) -> tuple[State, Events]:
+    """`allocation` is Θ."""
     ssmus = state.krill.shape[1]
     krill, numbers = jnp.concatenate([state.krill[0], state.boundaries]), state.numbers[0]
     density, shares = _densities(data, krill), data["shares"][season]
     appetite = _response(data, season, shares @ density)
     demand = data["QQmax"][season] * appetite
 
-    is_closed = (forcing.allocation > 0) & (density[:ssmus] < data["threshold"])
-    planned = jnp.where(is_closed, 0, forcing.allocation)
+    is_closed = (allocation > 0) & (density[:ssmus] < data["threshold"])
+    planned = jnp.where(is_closed, 0, allocation)
     wanted = ((numbers * demand) @ shares).at[:ssmus].add(planned)
     is_short = wanted > data["available"] * krill
     removed = jnp.where(is_short, data["available"] * krill, wanted)
@@ -120,9 +123,10 @@ def step(data: Data, season: int, state: State, forcing: Forcing) -> tuple[State
     satiation = appetite * jnp.sum(shares * met.T[data["competitor"]], axis=1)
 
     mortality = _baranov_root(data, season, _ratio(removed, krill, 1)[:ssmus])
+    survivors, recruits = _next_numbers(data, season, state, satiation)
     history = {
         "krill": _next_krill(data, season, state, forcing, krill, mortality),
-        "numbers": _next_numbers(data, season, state, satiation),
+        "numbers": survivors + recruits,
         "satiation": satiation,
         "demand": demand,
     }
@@ -136,6 +140,7 @@ def step(data: Data, season: int, state: State, forcing: Forcing) -> tuple[State
         is_short=is_short[:ssmus],
         is_capped=mortality >= _MOST_MORTALITY,
         eaten=numbers * data["QQmax"][season] * satiation * data["wbar"][data["home"]],
+        recruits=recruits,
     )
 
 
@@ -162,7 +167,10 @@ def _next_krill(
     return (krill * jnp.exp(-total) + arrivals)[:ssmus] + recruits
 
 
-def _next_numbers(data: Data, season: int, state: State, satiation: jax.Array) -> jax.Array:
+def _next_numbers(
+    data: Data, season: int, state: State, satiation: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Survivors, and recruits."""
     survival = data["survival"][season]
     if data["has_anomaly"]:
         acts = data["Mprop"][season] > 0
@@ -170,7 +178,7 @@ def _next_numbers(data: Data, season: int, state: State, satiation: jax.Array) -
         survival += data["Mprop"][season] * (fed - survival)
     survivors = state.numbers[0] * survival
     if not data["is_breeding"][season]:
-        return survivors
+        return survivors, jnp.zeros_like(survivors)
 
     stocks, born = np.arange(len(satiation)), data["lag"] - 1
     parents, exponent = state.numbers[born, stocks], data["G"][season]
@@ -179,7 +187,7 @@ def _next_numbers(data: Data, season: int, state: State, satiation: jax.Array) -
         data["Ralpha"][season] > 0, state.satiation[np.maximum(born - 1, 0), stocks], 1
     )
     recruits = data["Ralpha"][season] * power(breeders, exponent) * power(juveniles, data["Jphi"])
-    return survivors + recruits * jnp.exp(-exponent * parents / data["RSpeak"][season])
+    return survivors, recruits * jnp.exp(-exponent * parents / data["RSpeak"][season])
 
 
 def breeding_effort(data: Data, state: State) -> jax.Array:
@@ -188,13 +196,3 @@ def breeding_effort(data: Data, state: State) -> jax.Array:
     past = (data["first_season"] - 1 - np.arange(seasons)) % seasons
     effort = power(state.satiation[:seasons], data["Rphi"][past])
     return jnp.sum(jnp.where(data["Ralpha"][past] > 0, effort, 0), axis=0)
-
-
-def year(data: Data, state: State, forcing: Forcing) -> tuple[State, dict[str, jax.Array]]:
-    """All seasons of a year, with a row of `forcing` for each. Returns a row of each record too."""
-    records = []
-    for k in range(seasons := len(data["M"])):
-        now = Forcing(*(rows[k] for rows in forcing))
-        state, events = step(data, (data["first_season"] + k) % seasons, state, now)
-        records.append({"krill": state.krill[0], "numbers": state.numbers[0], **events._asdict()})
-    return state, jax.tree.map(lambda *rows: jnp.stack(rows), *records)

@@ -5,13 +5,14 @@ its way out. The margins say whether they are.
 """
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from krillfit.core.floor import floor
+from krillfit.core.floor import EPSILON, floor
+from krillfit.core.future import Future
 
 MOST_SATIATION = 0.99  # f₀
 LEAST_SURPLUS = 0.02  # s
@@ -20,41 +21,76 @@ LEAST_KRILL = 0.5  # under the no-crash rule, as a share of that in 1780
 State = tuple[jax.Array, ...]  # krill by region and predators by stock; and the lowest of each
 
 
-def dynamics(p: Mapping[str, Any], data: Mapping[str, Any]) -> dict[str, Any]:
-    group, region, n = data["group"], data["region"], data["response_exponent"]
-    appetite, birth, death = (p[name][group] for name in ("lambda", "mu", "M"))
-    initial, crowding, r = p["N1780"], p["eta"], p["r"]
+class _Balance(NamedTuple):
+    """In 1780 births balance deaths, which fixes each stock's satiation f₀, and so B_half."""
 
-    def by_region(per_stock: jax.Array) -> jax.Array:
-        return jnp.sum(
-            jnp.where(np.eye(len(r), dtype=bool)[:, region], per_stock[np.newaxis], 0), axis=1
-        )
+    satiation: jax.Array
+    first_krill: jax.Array
+    half_power: jax.Array
+    surplus: jax.Array
+    capacity: jax.Array
+    rates: tuple[jax.Array, ...]  # each stock's appetite, births and deaths
 
-    def at_home(per_region: jax.Array) -> jax.Array:
-        return jnp.where(region == 0, per_region[0], per_region[1])
 
-    # In 1780 births balance deaths, which fixes each stock's satiation f₀, and through it B_half.
-    satiation = (death + crowding * initial) / birth
+def _by_region(per_stock: jax.Array, region: np.ndarray) -> jax.Array:
+    return jnp.sum(jnp.where(np.eye(2, dtype=bool)[:, region], per_stock[np.newaxis], 0), axis=1)
+
+
+def _balance(p: Mapping[str, Any], data: Mapping[str, Any]) -> _Balance:
+    region, n = data["region"], data["response_exponent"]
+    rates = appetite, birth, death = tuple(p[name][data["group"]] for name in ("lambda", "mu", "M"))
+    satiation = (death + p["eta"] * p["N1780"]) / birth
     f0 = jnp.minimum(satiation, 0.999)
     first_krill = p["B_half"] * (f0 / (1 - f0))[data["blue"]] ** (1 / n)
     half_power = first_krill[region] ** n * (1 / f0 - 1)
-    surplus = 1 - by_region(appetite * initial * f0) / (r * first_krill)
+    surplus = 1 - _by_region(appetite * p["N1780"] * f0, region) / (p["r"] * first_krill)
     capacity = first_krill / jnp.maximum(surplus, LEAST_SURPLUS / 10)
+    return _Balance(satiation, first_krill, half_power, surplus, capacity, rates)
+
+
+def _year(
+    p: Mapping[str, Any], data: Mapping[str, Any], balance: _Balance, krill: Any, numbers: Any
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Next year's krill and predators before any catch or floor, and what each stock ate."""
+    (appetite, birth, death), powers = balance.rates, krill ** data["response_exponent"]
+    power = jnp.where(data["region"] == 0, powers[0], powers[1])
+    f = power / (balance.half_power + power)
+    # A stock below zero is a debt of catches, which neither eats nor breeds.
+    alive = jnp.maximum(numbers, 0)
+    eaten = appetite * alive * f
+    grown = krill + p["r"] * krill * (1 - krill / balance.capacity)
+    change = alive * (birth * f - death - p["eta"] * alive)
+    return grown - _by_region(eaten, data["region"]), numbers + change, eaten
+
+
+def _by_group(numbers: jax.Array, data: Mapping[str, Any]) -> dict[str, jax.Array]:
+    return {g: numbers[np.flatnonzero(data["group"] == i)] for i, g in enumerate(data["groups"])}
+
+
+def _step(p: Any, data: Any, state: Any, catch: jax.Array, _noise: Any) -> tuple[Any, Any]:
+    """A year with a krill fishery and no hunting. It takes only what keeps krill off the floor."""
+    left, numbers, _ = _year(p, data, _balance(p, data), *state)
+    taken = jnp.clip(left - EPSILON * state[0], 0, catch)
+    krill, _ = floor(left - taken, state[0])
+    return (krill, numbers), {"krill": krill, **_by_group(numbers, data), "catch": taken}
+
+
+FUTURE = Future(_step, lambda _, past: (past["krill"][:, -1], past["numbers"][:, -1]))
+
+
+def dynamics(p: Mapping[str, Any], data: Mapping[str, Any]) -> dict[str, Any]:
+    balance, initial = _balance(p, data), p["N1780"]
+    satiation, first_krill, _, surplus, capacity, _ = balance
 
     def year(
         state: State, given: tuple[jax.Array, jax.Array]
     ) -> tuple[State, tuple[jax.Array, ...]]:
         (krill, numbers, least_krill, lowest), (catch, at_risk) = state, given
-        power = at_home(krill**n)
-        f = power / (half_power + power)
-        # A stock below zero is a debt of catches, which neither eats nor breeds.
-        alive = jnp.maximum(numbers, 0)
-        eaten = appetite * alive * f
-        after, floored = floor(krill + r * krill * (1 - krill / capacity) - by_region(eaten), krill)
-        change = alive * (birth * f - death - crowding * alive) - catch
+        left, unhunted, eaten = _year(p, data, balance, krill, numbers)
+        after, floored = floor(left, krill)
         least_krill = jnp.where(krill < least_krill, krill, least_krill)
         lowest = jnp.where(at_risk & (numbers < lowest), numbers, lowest)
-        return (after, numbers + change, least_krill, lowest), (krill, numbers, eaten, floored)
+        return (after, unhunted - catch, least_krill, lowest), (krill, numbers, eaten, floored)
 
     first: State = (first_krill, initial, first_krill, jnp.full_like(initial, jnp.inf))
     (*_, least_krill, lowest), records = jax.lax.scan(
@@ -64,7 +100,7 @@ def dynamics(p: Mapping[str, Any], data: Mapping[str, Any]) -> dict[str, Any]:
     peak, peak_index = _peak(krill)
     return {
         "krill": krill,
-        **{name: numbers[np.flatnonzero(group == i)] for i, name in enumerate(data["groups"])},
+        **_by_group(numbers, data),
         "K": capacity,
         "B1780": first_krill,
         "krill_peak": peak,

@@ -3,24 +3,31 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from krillfit.core import limits
 from krillfit.core.errors import InputError
-from krillfit.core.model import Flags, Floats, Model
+from krillfit.core.model import Floats, Model
 from krillfit.core.names import Vocabulary, fold
+from krillfit.inputs.catches import HALVES
 from krillfit.models.scotia_sea import FIRST_YEAR
-from krillfit.models.smom import commentary, parameters
+from krillfit.models.smom import commentary, departures, observables, parameters
 from krillfit.models.smom.dynamics import dynamics
-from krillfit.models.smom.geography import REGIONS, Geography, read_geography
+from krillfit.models.smom.future import future_of
+from krillfit.models.smom.geography import (
+    REGIONS,
+    Geography,
+    fished_seasons,
+    read_geography,
+    read_sst,
+)
+from krillfit.models.smom.groups import with_groups
 
 if TYPE_CHECKING:
     from krillfit.inputs.model_inputs import Inputs
-
-_SEASONS = ("summer", "winter")
 
 
 def build(inputs: Inputs) -> Model:
@@ -32,7 +39,8 @@ def build(inputs: Inputs) -> Model:
     step_year = inputs.setting("step_year", 1986, least=FIRST_YEAR + 1, most=last)
     for table in ("fish_catch", "krill_catch", "sst", "transport", "boundaries"):
         inputs.has(table)  # which of these are read depends on the settings
-    geography = read_geography(inputs)
+    geography = with_groups(read_geography(inputs), inputs)
+    moving, seen = departures.declare(inputs, geography, years), observables.declare(geography)
     areas, groups = geography.areas, geography.groups
 
     # What is caught in the final year moves no state, so series may end a year earlier.
@@ -40,28 +48,32 @@ def build(inputs: Inputs) -> Model:
         "krill": krill,
         "initial_krill": geography.krill,
         "after_step": np.array(years) >= step_year,
+        "area_m2": geography.table.numbers("area_m2"),
+        "smooth": inputs.setting("smooth", False),
+        **moving.data,
         **_predator_data(inputs, geography, years[:-1]),
     }
     if krill != "prescribed":
+        data |= _feeding_data(inputs, geography, data["places"]["h"])
         data |= _krill_data(inputs, geography, years[:-1])
     if krill == "transport":
         data |= _transport_data(inputs, geography)
 
     return Model(
         dynamics=dynamics,
-        parameters=parameters.declare(geography, krill),
+        parameters=[*parameters.declare(geography, krill), *moving.parameters],
+        random=moving.effects,
+        observables=seen,
+        plausible=parameters.plausible(geography),
+        future=functools.partial(future_of, geography, data),
         populations={"krill": areas} | {g: [p.area for p in geography.members(g)] for g in groups},
         years=years,
         data=data,
         derived={"K": areas, "Kstar": [f"{p.group},{p.area}" for p in geography.populations]},
-        regions={
-            region: [
-                area for area, own in zip(areas, geography.regions, strict=True) if own == region
-            ]
-            for region in dict.fromkeys(geography.regions)
-        },
+        regions=geography.places,
         units={"krill": "tonnes", "K": "tonnes", "Kstar": "animals"}
-        | dict.fromkeys(groups, "animals"),
+        | dict.fromkeys(groups, "animals")
+        | observables.units(seen),
         area_aliases=geography.aliases,
         commentary=functools.partial(commentary.comment, geography, years, data),
     )
@@ -69,7 +81,6 @@ def build(inputs: Inputs) -> Model:
 
 def _predator_data(inputs: Inputs, geography: Geography, years: range) -> dict[str, Any]:
     areas, groups, populations = geography.areas, geography.groups, geography.populations
-    stocks = list(dict.fromkeys(p.stock for p in populations))
     group = np.array([groups.index(p.group) for p in populations])
     home = np.array([[*areas, "all"].index(p.area) for p in populations])
     edges = np.searchsorted(group, range(len(groups) + 1)).tolist()
@@ -80,41 +91,81 @@ def _predator_data(inputs: Inputs, geography: Geography, years: range) -> dict[s
         catch[:, is_fish] = by_area[:, home[is_fish]]
         for i in np.flatnonzero(by_area.any(axis=0) & ~np.isin(range(len(areas)), home[is_fish])):
             raise geography.table.error(i, f"{areas[i]} has no fish, yet it has fish catches.")
+    kinds = tuple(map(geography.kind, groups))
+    usual = [
+        int(geography.given("T", geography.members(g)[0], parameters.FIRST_BREEDING[kind]))
+        for g, kind in zip(groups, kinds, strict=True)
+    ]
     ages = [
-        inputs.setting(f"T[{g}]", parameters.FIRST_BREEDING[g], least=1, most=50) for g in groups
+        inputs.setting(f"T[{g}]", age, least=1, most=50)
+        for g, age in zip(groups, usual, strict=True)
     ]
     return {
         "groups": tuple((g, (edges[i], edges[i + 1])) for i, g in enumerate(groups)),
         "group": group,
-        "stock": np.array([stocks.index(p.stock) for p in populations]),
+        "kinds": kinds,
+        "is_fish": np.array(kinds)[group] == "fish",
+        # For each rate, the place of each population's parameter.
+        "places": {
+            rate: np.array(pd.factorize(np.array(geography.labels(rate)))[0])
+            for rate in ("h", "S", "Sjuv", "P", "R", "depletion")
+        },
+        "female_share": inputs.setting("female_share", 0.67, least=0.01, most=1),
         "home": home,
         "first_breeding": np.array(ages),
         "fish_catch": catch,
     }
 
 
-def _krill_data(inputs: Inputs, geography: Geography, years: range) -> dict[str, Any]:
+def _feeding_data(inputs: Inputs, geography: Geography, h_places: Any) -> dict[str, Any]:
     areas, groups = geography.areas, geography.groups
-    resident = np.full((len(groups), len(areas)), -1)
-    for i, p in enumerate(geography.populations):
-        resident[groups.index(p.group), areas.index(p.area) if p.region else slice(None)] = i
-    qmax = np.array([geography.table.numbers(f"qmax_{group}", least=0) for group in groups])
+    kinds = np.array([[geography.kind(group)] for group in groups])
+    usual = np.array([geography.table.numbers(f"qmax_{kind}", least=0) for kind in kinds[:, 0]])
+    resident, qmax = np.zeros(usual.shape, int), np.zeros(usual.shape)
+    for i, p in reversed(list(enumerate(geography.populations))):
+        row, home = groups.index(p.group), areas.index(p.area) if p.region else slice(None)
+        resident[row] = np.where(qmax[row] > 0, resident[row], i)  # an empty area's is the first
+        resident[row, home], qmax[row, home] = i, geography.given("qmax", p, usual[row, home])
+        if p.is_listed and not qmax[row, home].any() and geography.given("qmax", p, None) is None:
+            raise InputError(
+                f"{geography.table.label} has no qmax_{kinds[row, 0]} for {p.area}, so {p.group} "
+                "would eat nothing there. Give them a qmax in the table groups."
+            )
+    places = h_places[resident]
+    roaming = inputs.setting("roaming", "none", choices=["none", *REGIONS])
+    h = inputs.setting("h_feeding", 0.0, least=0, most=0.999)
+    return ({"h_feeding": h} if h else {}) | {
+        "resident": resident,
+        "feeding_place": places[:, :1] if (places == places[:, :1]).all() else places,
+        "qmax": qmax,
+        "is_whale": kinds == "whales",
+        "roams": np.isin(kinds, ["penguins", "seals"]) & (np.array(geography.regions) == roaming),
+        "balance": inputs.setting("balance", "home", choices=["home", "seasonal"]),
+        "response_exponent": inputs.setting("n", 1, choices=[1, 2]),
+    }
 
+
+def _krill_data(inputs: Inputs, geography: Geography, years: range) -> dict[str, Any]:
+    areas = geography.areas
     sst = read_sst(inputs, geography.regions, years)
-    catch = inputs.series("krill_catch", areas, years, catches=True, aliases=geography.aliases)
+    catch = inputs.catches(
+        "krill_catch",
+        areas,
+        years,
+        fished_seasons(geography.regions),
+        regions=geography.places,
+        aliases=geography.aliases,
+    )
     return {
-        "resident": np.maximum(resident, 0),
-        "qmax": np.where(resident >= 0, qmax, 0),
-        "is_whale": np.array([[group == "whales"] for group in groups]),
         "sst": sst,
         "regions": tuple(geography.regions),
         "recent_catch": _recent_catch(geography),
-        "krill_catch": catch[:, np.newaxis] * fished_seasons(geography.regions),
-        "response_exponent": inputs.setting("n", 1, choices=[1, 2]),
+        "krill_catch": catch.tonnes,
+        "has_halves": catch.has_halves,
         "sst_response": inputs.setting(
             "sst_response", "quadratic", choices=["quadratic", "printed"]
         ),
-        "exchange": _exchange_draws(inputs, (len(years), len(_SEASONS), len(areas))),
+        "exchange": _exchange_draws(inputs, (len(years), len(HALVES), len(areas))),
     }
 
 
@@ -124,19 +175,6 @@ def _recent_catch(geography: Geography) -> Floats:
         return geography.table.numbers("catch_kg", least=0, optional=True)
     except InputError:
         return np.full(len(geography.areas), np.nan)
-
-
-def read_sst(inputs: Inputs, homes: Sequence[str], years: range) -> Floats:
-    """For each year, season and area. `homes` is each area's region."""
-    regions = [region for region in REGIONS if region in homes]
-    columns = [f"{region}_{season}" for season in _SEASONS for region in regions]
-    sst = inputs.series("sst", columns, years).reshape(len(years), len(_SEASONS), len(regions))
-    return sst[:, :, [regions.index(region) for region in homes]]
-
-
-def fished_seasons(homes: Sequence[str]) -> Flags:
-    """The fleet fishes the south in summer, and the north in winter."""
-    return np.array([[own == region for own in homes] for region in REGIONS])
 
 
 def _exchange_draws(inputs: Inputs, shape: tuple[int, ...]) -> Floats:
@@ -157,18 +195,18 @@ def _transport_data(inputs: Inputs, geography: Geography) -> dict[str, Any]:
     places = Vocabulary(names, geography.aliases)
     routes = list(
         zip(
-            table.choices("season", Vocabulary(_SEASONS), "season"),
+            table.choices("season", Vocabulary(HALVES), "season"),
             table.choices("from", places, "area"),
             table.choices("to", places, "area"),
             strict=True,
         )
     )
     table.require_unique(routes, "season, from and to")
-    rates = np.zeros((len(_SEASONS), len(names), len(names)))
+    rates = np.zeros((len(HALVES), len(names), len(names)))
     for i, ((season, source, sink), rate) in enumerate(
         zip(routes, table.numbers("rate", least=0), strict=True)
     ):
         if source == sink and rate > 0:
             raise table.error(i, f"krill cannot move from {source} to itself.")
-        rates[_SEASONS.index(season), names.index(source), names.index(sink)] = rate
+        rates[HALVES.index(season), names.index(source), names.index(sink)] = rate
     return {"transport": rates, "boundaries": outside.numbers("krill_t", least=0)}

@@ -1,7 +1,7 @@
 """What a run of SMOM shows, worked out from the run itself."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,18 +15,20 @@ from krillfit.models.smom.predators import ages_of_young, breeding_success
 
 # Transport at under this share of the ocean model's rates is as good as none.
 _SLIGHT_TRANSPORT = 0.05
+_NO_LINK = 0.989  # at this h, breeding all but ignores krill
 
 
 def comment(geography: Geography, years: range, data: Mapping[str, Any], run: Run) -> Commentary:
     rates = run.output["rates"]
-    fastest = {
-        group: largest_growth_factor(
-            rates["survival"][i], rates["fecundity"][i], data["first_breeding"][i]
-        )
-        for i, group in enumerate(geography.groups)
-    }
+    ages = data["first_breeding"][data["group"]]
+    fastest = list(map(largest_growth_factor, rates["survival"], rates["fecundity"], ages))
+    slowest = {group: min(fastest[slice(*span)]) for group, span in data["groups"]}
     fallen = collapses(_areas(geography), years, run.output)
-    warnings = [*_leslie_warnings(geography, fastest, run), *_missed_catches(geography, years, run)]
+    warnings = [
+        *_unshown_links(geography, run),
+        *_leslie_warnings(geography, slowest, fastest, run),
+        *_missed_catches(geography, years, run),
+    ]
     if "exchange" in data and np.ptp(data["exchange"]) > 0 and run.values["Em"] == 0:
         warnings.append("exchange = random has no effect while Em is 0. Set Em too.")
     warnings += collapse_warnings(fallen, years)
@@ -35,9 +37,13 @@ def comment(geography: Geography, years: range, data: Mapping[str, Any], run: Ru
         charts.append(_consumption_chart(geography, years, run))
     return Commentary(
         warnings=warnings,
-        findings=[*_steepness_findings(geography, run), *_krill_findings(years, run)],
+        findings=[
+            *_steepness_findings(geography, run),
+            *_krill_findings(years, run),
+            *_loss_findings(run),
+        ],
         charts=charts,
-        unsustainable=[group for group, growth in fastest.items() if growth < 1],
+        unsustainable=[group for group, growth in slowest.items() if growth < 1],
         collapsed=list(fallen),
         young={
             (p.group, p.area, int(lag)): float(run.output["young"][row, i])
@@ -48,32 +54,71 @@ def comment(geography: Geography, years: range, data: Mapping[str, Any], run: Ru
     )
 
 
-def _leslie_warnings(geography: Geography, fastest: Mapping[str, float], run: Run) -> Iterator[str]:
-    for group, growth in fastest.items():
-        best = f"{growth - 1:+.2%} a year"
+def _leslie_warnings(
+    geography: Geography, slowest: Mapping[str, float], fastest: Sequence[float], run: Run
+) -> Iterator[str]:
+    for group, growth in slowest.items():
         if growth < 1:
             yield (
                 f"Leslie check: {group} cannot sustain themselves. Even with ample krill their "
-                f"survival rates give {best}. Raise S[{group}] or Sjuv[{group}]."
+                f"survival rates give {growth - 1:+.2%} a year. Raise S[{group}] or Sjuv[{group}]."
             )
-        short: dict[str, list[str]] = {}
-        for population, nu in zip(geography.populations, run.output["nu"], strict=True):
-            if population.group == group and nu >= 1 and growth >= 1:
-                short.setdefault(population.stock, []).append(population.area)
-        for stock, areas in short.items():
-            asked = run.values[f"R[{stock}]"]
-            name = stock.replace(",", " in the ")
-            if growth < 1 + asked:
-                text = (
-                    f"{name} are asked to grow at {asked:+.2%} a year in 1970, but their survival "
-                    f"rates allow at most {best}"
-                )
-            else:
-                aim = f"grow at {asked:+.2%} a year" if asked else "hold their numbers"
-                text = f"{group} in {listing(areas)} have too little krill in 1970 to {aim}"
-            if math.isnan(run.values[f"depletion[{stock}]"]):
-                text += ". So ν ≥ 1: they have no density dependence, and K* is infinite"
-            yield f"Leslie check: {text}."
+    short: dict[tuple[str, str, str, float], list[str]] = {}
+    labels = (geography.labels("R"), geography.labels("depletion"))
+    for population, nu, *key in zip(
+        geography.populations, run.output["nu"], *labels, fastest, strict=True
+    ):
+        if nu >= 1 and key[-1] >= 1:
+            short.setdefault((population.group, *key), []).append(population.area)  # type: ignore[arg-type]
+    for (group, stock, crowded, growth), areas in short.items():
+        asked, is_balanced = (
+            run.values[f"R[{stock}]"],
+            math.isnan(run.values[f"depletion[{crowded}]"]),
+        )
+        if growth < 1 + asked:
+            text = (
+                f"{stock.replace(',', ' in the ')} are asked to grow at {asked:+.2%} a year in "
+                f"1970, but their survival rates allow at most {growth - 1:+.2%} a year"
+            )
+        elif asked or is_balanced:
+            aim = f"grow at {asked:+.2%} a year" if asked else "hold their numbers"
+            text = f"{group} in {listing(areas)} have too little krill in 1970 to {aim}"
+        else:
+            continue
+        if is_balanced:
+            text += ". So ν ≥ 1: they have no density dependence, and K* is infinite"
+        yield f"Leslie check: {text}."
+
+
+def _unlinked(geography: Geography, run: Run) -> list[str]:
+    """Those whose h, or its upper limit, is as high as it can be."""
+    names = {label: f"h[{label}]" for label in geography.labels("h")}
+    return [
+        label
+        for label, name in names.items()
+        if name in run.estimated - run.without_data
+        and run.limits.get(name, (0, run.values[name]))[1] > _NO_LINK
+    ]
+
+
+def _unshown_links(geography: Geography, run: Run) -> Iterator[str]:
+    if labels := _unlinked(geography, run):
+        more = "" if run.limits else " Without profiles, the same may hold for other groups."
+        yield (
+            f"The data bound h only from below for {listing(labels)}, so they do not show that "
+            f"their breeding depends on krill. All catch advice rests on that link.{more}"
+        )
+
+
+def _loss_findings(run: Run) -> Iterator[str]:
+    for name, loss in run.values.items():
+        if name.startswith("adult_loss["):
+            region = name.removeprefix("adult_loss[")[:-1]
+            yield (
+                f"Seals in the {region} lose {loss:.0%} of their adult survival, for no modelled "
+                f"reason, and {run.values[f'pup_loss[{region}]']:.0%} of their pups to leopard "
+                "seals. Neither loss is an effect of krill."
+            )
 
 
 def _areas(geography: Geography) -> dict[str, list[str]]:
@@ -100,8 +145,8 @@ def _missed_catches(geography: Geography, years: range, run: Run) -> Iterator[st
 
 def _steepness_findings(geography: Geography, run: Run) -> Iterator[str]:
     informed = run.estimated - run.without_data
-    estimated = {g: run.values[f"h[{g}]"] for g in geography.groups if f"h[{g}]" in informed}
-    if len(estimated) < 2:
+    estimated = {g: run.values[f"h[{g}]"] for g in geography.labels("h") if f"h[{g}]" in informed}
+    if len(estimated) < 2 or len(_unlinked(geography, run)) == len(estimated):
         return
     first = min(estimated, key=estimated.__getitem__)
     success = breeding_success(estimated[first], 0.5)
@@ -141,7 +186,7 @@ def _krill_findings(years: range, run: Run) -> Iterator[str]:
 def _breeding_chart(geography: Geography, run: Run) -> Chart:
     x = np.linspace(1e-9, 1, 101)
     curves = []
-    for group in geography.groups:
+    for group in dict.fromkeys(geography.labels("h")):
         name = f"h[{group}]"
         h, band = run.values[name], None
         if name in run.limits:

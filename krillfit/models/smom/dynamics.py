@@ -8,7 +8,8 @@ import jax.numpy as jnp
 
 from krillfit.core.floor import floor
 from krillfit.core.values import Values
-from krillfit.models.smom import krill, predators
+from krillfit.models.smom import krill, observables, predators, smooth
+from krillfit.models.smom.departures import departures, past_drivers
 
 _KILOGRAMS_A_TONNE = 1000
 
@@ -21,7 +22,8 @@ KrillStep = Callable[[jax.Array, jax.Array, jax.Array], tuple[jax.Array, Record]
 def food(biomass: jax.Array, capacity: jax.Array, data: Mapping[str, Any]) -> jax.Array:
     """x for each population. Whales, whose home is the last entry, see all areas at once."""
     overall = jnp.sum(biomass) / jnp.sum(capacity)
-    return jnp.minimum(jnp.append(biomass / capacity, overall), 1)[data["home"]]
+    x = jnp.append(biomass / capacity, overall)
+    return (smooth.capped(x) if data["smooth"] else jnp.minimum(x, 1))[data["home"]]
 
 
 def year(
@@ -36,7 +38,9 @@ def year(
     biomass, numbers, young = state
     unfished, wintering, young = predators.year(traits, numbers, young, success, data)
     biomass, record = move_krill(biomass, numbers, wintering)
-    numbers, floored = floor(unfished - fish_catch, unfished)
+    numbers, floored = (smooth.floor if data["smooth"] else floor)(unfished - fish_catch, unfished)
+    if data["smooth"]:  # a rounded floor adds a little to any stock
+        numbers = jnp.where(data["is_fish"], numbers, unfished)
     missed = jnp.where(floored, fish_catch - (unfished - numbers), 0)
     record |= {"krill": biomass, "numbers": numbers, "floored": floored, "missed": missed}
     return (biomass, numbers, young), record
@@ -54,33 +58,53 @@ def dynamics(p: Values, data: Mapping[str, Any]) -> dict[str, Any]:
     traits, nu = predators.biology(p, data, first_food)
     catch = data["fish_catch"] * _KILOGRAMS_A_TONNE / p["fish_mass"]
 
-    changes = predators.yearly_changes(p, data)
+    is_varied = any(map(p.varies, predators.VITAL_RATES))
+    vital = {name: p.by_year(name) for name in predators.VITAL_RATES} if is_varied else None
+    drivers = past_drivers(p, data)
+
+    def breeding(y: jax.Array, biomass: jax.Array) -> tuple[predators.Biology, Any, Any, Any]:
+        """The year's traits, breeding success and luck, and the factor on the krill seen."""
+        rates, driving = jax.tree.map(lambda rows: rows[y], (vital, drivers))
+        moved = departures(p, data, driving)
+        now, luck = predators.in_year(traits, rates, moved, data)
+        success = predators.damped_success(now, food(biomass * moved.krill_seen, capacity, data))
+        return now, success, luck, moved.krill_seen
 
     def past_year(state: State, y: jax.Array) -> tuple[State, Record]:
-        rates = {name: rate[y] for name, rate in changes.items()}
-        luck, now = rates.pop("recruits", 1), traits._replace(**rates)
-        success = predators.damped_success(now, food(state[0], capacity, data)) * luck
-        return year(data, now, state, success, krill_in(y), catch[y])
+        now, success, luck, _ = breeding(y, state[0])
+        return year(data, now, state, success * luck, krill_in(y), catch[y])
 
-    young = predators.young_before_1970(traits, p["R"][data["stock"]], first_food, data)
+    def observed(y: jax.Array, biomass: jax.Array, autumn: jax.Array, numbers: jax.Array) -> Record:
+        _, success, _, seen = breeding(y, biomass)
+        rates = {name: vital[name][y] if vital else p[name] for name in ("P", "q")}
+        return observables.observe(rates, data, numbers, success, biomass * seen, autumn * seen)
+
+    young = predators.young_before_1970(traits, p["R"][data["places"]["R"]], first_food, data)
     start = (first_krill, traits.initial, young)
-    (_, _, young), records = jax.lax.scan(past_year, start, jnp.arange(len(catch)))
+    last, records = jax.lax.scan(past_year, start, jnp.arange(len(catch)))
     past = {name: series.T for name, series in records.items()}
-
+    biomass = autumn = jnp.column_stack([first_krill, past["krill"]])
+    if (
+        "autumn_krill" in past
+    ):  # the last summer has no catch yet, so is taken to be like the one before
+        _, begun = krill_in(len(catch) - 1)(*last[:2], last[1])
+        autumn = jnp.column_stack([past["autumn_krill"], begun["autumn_krill"]])
     numbers = jnp.column_stack([traits.initial, past["numbers"]])
     members = {group: slice(*span) for group, span in data["groups"]}
     floored = {group: past["floored"][span] for group, span in members.items()}
     crowded = traits.depletion > 0
     output = {
-        "krill": jnp.column_stack([first_krill, past["krill"]]),
+        "krill": biomass,
+        **jax.vmap(observed, (0, 1, 1, 1), 1)(jnp.arange(len(catch) + 1), biomass, autumn, numbers),
+        "area_m2": data["area_m2"],
         **{group: numbers[span] for group, span in members.items()},
         "K": capacity,
         "Kstar": jnp.where(
             crowded, traits.initial / jnp.where(crowded, traits.depletion, 1), jnp.inf
         ),
         "nu": nu,
-        "young": young,
-        "rates": predators.group_rates(p, data),
+        "young": last[2],
+        "rates": predators.rates_of(p, data),
         "fish_catch_missed": past["missed"] * p["fish_mass"] / _KILOGRAMS_A_TONNE,
     }
     if data["krill"] != "prescribed":
@@ -120,7 +144,7 @@ def krill_step(
         return winter.biomass, {
             "autumn_krill": summer.biomass,
             "eaten": summer.eaten + winter.eaten,
-            "caught": summer.caught + winter.caught,
+            "caught": jnp.stack([summer.caught, winter.caught]),
             "krill_catch_missed": jnp.sum(now.catch, 0) - summer.caught - winter.caught,
             "krill_floored": summer.floored | winter.floored,
         }

@@ -2,198 +2,178 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+import functools
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr
 
-from krillfit.core.compiling import Constants, compiled_for_constants, split_data
 from krillfit.core.errors import InputError
+from krillfit.core.future import Future
 from krillfit.core.model import Floats
-from krillfit.core.values import Values
-from krillfit.models import strategies
-from krillfit.models.allocation import ALLOCATIONS, allocation_weights, require_weights
-from krillfit.models.collapse import has_collapsed
-from krillfit.models.scotia_sea import subareas_of
-from krillfit.models.smom import krill, predators
-from krillfit.models.smom.assembly import fished_seasons, read_sst
-from krillfit.models.smom.dynamics import State, dynamics, food, krill_step, year
+from krillfit.inputs.catches import HALVES
+from krillfit.models import monitoring
+from krillfit.models.allocation import allocation_weights
+from krillfit.models.scotia_sea import FIRST_YEAR
+from krillfit.models.smom import krill, observables, predators
+from krillfit.models.smom.departures import departures, past_drivers
+from krillfit.models.smom.dynamics import State, food, krill_step, year
+from krillfit.models.smom.geography import Geography, fished_seasons, read_sst
 from krillfit.projection import rules
-from krillfit.projection.study import (
-    Case,
-    Conditioned,
-    Layout,
-    Request,
-    Scenario,
-    Source,
-    Start,
-    Study,
-)
-from krillfit.projection.trial import Data, World, Year
 
 if TYPE_CHECKING:
     from krillfit.inputs.model_inputs import Inputs
 
-TRIALS = 1000
-_YEARS = 40
-# Given one catch, these multiples of it fill in the curves of risk, with fewer trials.
-_LADDER, _LADDER_TRIALS = (0.5, 2, 4, 8), 1000
-_INPUTS = [
-    ("published", "The fishery's threshold, 20% of the first year's krill."),
-    ("assumed", "sigma_BR = 0.1, no fish catch, and the mean SST of the fitted years."),
-    *strategies.MONITORING_INPUTS,
-]
+Data = Mapping[str, Any]
 
 
-def _begin(data: Data, _noise: jax.Array) -> tuple[State, jax.Array]:
-    weights = data["weights"][data["allocation"].astype(int)]
-    return data["state"], data["level"] * weights / jnp.sum(weights)
+class _Now(NamedTuple):
+    count: jax.Array  # of the years projected
+    stocks: State
+    drivers: dict[str, jax.Array]  # of the departures
+    growth_error: jax.Array  # standardised, in each zone
+    # The rest never change.
+    first: tuple[jax.Array, ...]  # krill, predators and breeding success
+    traits: predators.Biology
+    habitat: krill.Habitat
 
 
-def _census(_data: Data, state: State) -> jax.Array:
-    return jnp.concatenate(state[:2])
-
-
-def _year(
-    data: Data, y: jax.Array, state: State, limits: jax.Array, noise: jax.Array
-) -> tuple[State, Year]:
-    (biomass, numbers, _), traits, habitat = state, data["traits"], data["habitat"]
-    first_biomass, first_numbers, _ = data["state"]
-    luck, errors, mixing = jnp.split(noise, np.cumsum([len(numbers), 3 * len(biomass)]))
-
-    success = predators.damped_success(traits, food(biomass, habitat.capacity, data))
-    success = jnp.minimum(success * rules.lognormal(data["sigma_BR"], luck), data["most_success"])
-    allowed = data["fished_seasons"] * limits[np.newaxis]
-    now = krill.Conditions(
-        growth=data["growth"][y % len(data["growth"])],
-        exchange=ndtr(mixing.reshape(2, -1)) if len(mixing) else jnp.ones_like(allowed),
-        catch=allowed,
-        threshold=data["closure"] * first_biomass,
-    )
-    state, record = year(data, traits, state, success, krill_step(data["p"], data, habitat, now), 0)
-    closed = jnp.stack([biomass, record["autumn_krill"]]) < now.threshold[np.newaxis]
-    return state, Year(
-        krill=(record["autumn_krill"] + record["krill"]) / 2,
-        catch=record["caught"],
-        allowed=limits,
-        open_steps=limits > 0,
-        closed_steps=jnp.any(closed & (allowed > 0), axis=0),
-        indices=strategies.survey(
-            data,
-            biomass / first_biomass,
-            numbers / first_numbers,
-            success / data["first_success"],
-            errors,
-        ),
-    )
-
-
-@compiled_for_constants
-def _end_of_past(
-    constants: Constants, p: Mapping[str, Any], reals: Data, sst: Floats
-) -> tuple[dict[str, Any], jax.Array]:
-    """What a projection needs of one parameter set, and each population's past."""
-    data = {**constants, **reals}
-    past = dynamics(Values(p, len(data["after_step"])), data)
-    series = jnp.concatenate([past["krill"], *(past[group] for group, _ in data["groups"])])
-    biomass, numbers = jnp.split(series[:, -1], [len(past["K"])])
-    traits, _ = predators.biology(p, data, food(data["initial_krill"], past["K"], data))
-    # A seal or a whale has at most one young a year.
-    is_capped = np.isin([group for group, _ in data["groups"]], ["seals", "whales"])
-    step = p["r_step"] if data["after_step"][-1] else 1
-    return {
-        "p": {name: p[name] for name in ("krill_mass", "Em")},
-        **{name: data[name] for name in ("qmax", "boundaries") if name in data},
-        "state": (biomass, numbers, past["young"]),
-        "traits": traits,
-        "habitat": krill.habitat(p, data, past["K"]),
-        "growth": krill.growth_rates(p, data, sst) * step,
-        "first_success": predators.damped_success(traits, food(biomass, past["K"], data)),
-        "most_success": jnp.where(is_capped, 1 / p["P"], jnp.inf)[data["group"]],
-        "weights": allocation_weights(
-            data["recent_catch"],
-            jnp.sum(krill.home_demand(p, data, biomass, numbers), axis=0),
-            biomass,
-        ),
-    }, series
-
-
-def start_of(conditioned: Conditioned, inputs: Inputs, years: int) -> Start:
-    model = conditioned.model
-    reals, constants = split_data(model.data)
-    if constants["krill"] == "prescribed":
+def future_of(geography: Geography, data: Data, inputs: Inputs, years: int) -> Future:
+    if data["krill"] == "prescribed":
         raise InputError(
             "this fit's krill is prescribed, so no catch could change it. Project a fit with "
             "dynamic krill, such as smom-local: run `krillfit fit smom-local` first."
         )
-    areas, last = list(model.populations["krill"]), model.years[-1]
-    sst = reals["sst"].mean(axis=0, keepdims=True)
+    areas, last = geography.areas, FIRST_YEAR + len(data["after_step"]) - 1
+    stocks, zones = [(p.group, p.area) for p in geography.populations], len(set(geography.zones))
+    sst = data["sst"].mean(axis=0, keepdims=True)
     if inputs.has("sst"):
-        sst = read_sst(inputs, constants["regions"], range(last, last + years))
-    own, series = jax.device_get(_end_of_past(constants, conditioned.values, reals, sst))
-    own |= {
+        sst = read_sst(inputs, geography.regions, range(last, last + years))
+    recent = _recent_catches(
+        data["krill_catch"], inputs.setting("recent_years", 5, least=1, most=100)
+    )
+    own = {
+        "future_sst": sst,
+        "last_catches": recent.sum(axis=0),
         "sigma_BR": inputs.setting("sigma_BR", 0.1, least=0, most=3),
         "closure": inputs.setting("closure", 0.2, least=0, most=1),
-        "index_cv": strategies.monitoring_errors(inputs),
+        "sigma_growth": inputs.setting("sigma_growth", 0.0, least=0, most=3),
+        "rho_growth": inputs.setting("rho_growth", 0.0, least=-0.99, most=0.99),
+        "index_cv": monitoring.errors(inputs),
+        "monitored": monitoring.monitored(areas, stocks, geography.kind),
     }
-    stocks = [(g, area) for g, _ in constants["groups"] for area in model.populations[g]]
-    more = {
-        "monitored": strategies.monitored(areas, stocks),
-        "fished_seasons": fished_seasons(constants["regions"]),
+    if "loss_ramp" in data:
+        own["future_losses"] = inputs.setting("future_losses", 1.0, least=0, most=1)
+    noise = {
+        "breeding": len(stocks),
+        "surveys": len(monitoring.INDICES) * len(areas),
+        "exchange": len(HALVES) * len(areas) * bool(np.ptp(data["exchange"])),
+        "growth": zones * bool(own["sigma_growth"]),
+        "krill": zones * data["has_krill_noise"],
+        "recruits": len(data.get("recruit_sds", ())),
     }
-    mixing = 2 * (conditioned.settings["exchange"] == "random")
-    world = World(
-        _begin,
-        _year,
-        _census,
-        tuple(areas),
-        first_draws=0,
-        yearly_draws=len(stocks) + (len(strategies.INDICES) + mixing) * len(areas),
-        constants=Constants({**constants, **more}),
+    usual = fished_seasons(geography.regions)
+    return Future(
+        _step,
+        functools.partial(_start, data),
+        noise={name: size for name, size in noise.items() if size},
+        seasons=HALVES,
+        timing=_timing(recent, data["zone"], usual) if data["has_halves"] else usual,
+        shares=_shares,
+        data=own,
     )
-    layout = Layout([*(("krill", area) for area in areas), *stocks], last, subareas_of(areas))
-    return Start(world, layout, own, series[: len(areas), -1], has_collapsed(series))
 
 
-def study(request: Request, inputs: Inputs, sources: Sequence[Source]) -> Study:
-    request.refuse("SMOM", gamma="give --catch, in tonnes")
-    if len(sources) > 1:
-        raise InputError(
-            "SMOM is projected from one results folder. To pool fits, use a reference set."
-        )
-    years = request.years or _YEARS
-    recovery = inputs.setting("recovery", 0, least=0, most=200)
-    (source,) = sources
-    starts = {n: start_of(each, inputs, years + recovery) for n, each in source.models.items()}
-    if not request.catches:
-        raise InputError("give the yearly catch in tonnes, as in --catch 620000.")
+def _recent_catches(catches: Floats, years: int) -> Floats:
+    """Halves × areas, over the last years that had any catch."""
+    return catches[catches.any(axis=(1, 2))][-years:].sum(axis=0)
 
-    chosen = strategies.strategies(request, dict(zip("1234", ALLOCATIONS, strict=True)), 4)
-    if not (request.allocations or request.rules):
-        chosen.append((f"{ALLOCATIONS[0]}, feedback", 0, rules.feedback))
-    for _, allocation, _ in chosen:
-        for start in starts.values():
-            require_weights(
-                allocation, start.data["weights"], "a catch_kg for every area in the table ssmus"
-            )
-    first, levels = request.catches[0], dict.fromkeys(request.catches, float("inf"))
-    if len(levels) == 1:
-        levels = {first * multiple: float(_LADDER_TRIALS) for multiple in _LADDER} | levels
-    scenarios = [
-        Scenario(name, level, rule, {"allocation": allocation}, level == first, levels[level])
-        for name, allocation, rule in chosen
-        for level in sorted(levels)
-    ]
-    return Study(
-        "SMOM projection",
-        [Case(source.name, starts, scenarios, source.sets, source.is_one_set)],
-        years,
-        recovery,
-        "Total catch limit (tonnes a year)",
-        "tonnes",
-        next(iter(source.models.values())).model.units,
-        _INPUTS,
+
+def _timing(recent: Floats, zone: np.ndarray, usual: Floats) -> Floats:
+    """As the area was fished of late; or if it was not, as its zone was."""
+    for rough in (recent @ np.equal.outer(zone, zone), usual):
+        recent = np.where(recent.any(axis=0), recent, rough)
+    return recent / recent.sum(axis=0)
+
+
+def _start(data: Data, p: Mapping[str, Any], past: Mapping[str, Any]) -> _Now:
+    biomass, capacity = past["krill"][:, -1], past["K"]
+    numbers = jnp.concatenate([past[group][:, -1] for group, _ in data["groups"]])
+    traits, _ = predators.biology(p, data, food(data["initial_krill"], capacity, data))
+    return _Now(
+        jnp.array(0),
+        (biomass, numbers, past["young"]),
+        {name: rows[-1] for name, rows in past_drivers(p, data).items()},
+        jnp.zeros(data["zone"].max() + 1),
+        (biomass, numbers, predators.damped_success(traits, food(biomass, capacity, data))),
+        traits,
+        krill.habitat(p, data, capacity),
     )
+
+
+def _shares(p: Mapping[str, Any], data: Data, now: _Now) -> dict[str, jax.Array]:
+    biomass, numbers, _ = now.stocks
+    demand = jnp.sum(krill.home_demand(p, data, biomass, numbers), axis=0)
+    weights = allocation_weights(data["recent_catch"], demand, biomass)
+    return weights | {"recent": data["last_catches"]}
+
+
+def _drivers(p: Mapping[str, Any], data: Data, now: _Now, noise: Data) -> dict[str, jax.Array]:
+    """The fit has the krill of its last year, and the recruitment of any unfinished block."""
+    drivers = dict(now.drivers)
+    if "krill" in drivers:
+        fresh = p["sigma[krill]"] * noise["krill"]
+        drivers["krill"] = jnp.where(now.count > 0, fresh, drivers["krill"])
+    if "recruits" in drivers:
+        fresh = jnp.stack([p[name] for name in data["recruit_sds"]]) * noise["recruits"]
+        is_new = (len(data["after_step"]) - 1 + now.count) % data["block_years"] == 0
+        drivers["recruits"] = jnp.where(is_new, fresh, drivers["recruits"])
+    if "losses" in drivers:
+        drivers["losses"] = data["future_losses"] * data["loss_ramp"][-1]
+    return drivers
+
+
+def _step(
+    p: Mapping[str, Any], data: Data, now: _Now, catch: jax.Array, noise: Data
+) -> tuple[_Now, dict[str, Any]]:
+    (biomass, numbers, _), drivers = now.stocks, _drivers(p, data, now, noise)
+    moved = departures(p, data, drivers)
+    traits, luck = predators.in_year(now.traits, p, moved, data)
+    seen = biomass * moved.krill_seen
+    success = predators.damped_success(traits, food(seen, now.habitat.capacity, data))
+    # A seal or a whale has at most one young a year.
+    is_capped = np.isin(data["kinds"], ["seals", "whales"])[data["group"]]
+    most = jnp.where(is_capped, 1 / p["P"][data["places"]["P"]], jnp.inf)
+    success = jnp.minimum(success * rules.lognormal(data["sigma_BR"], noise["breeding"]), most)
+
+    sst = data["future_sst"][now.count % len(data["future_sst"])]
+    conditions = krill.Conditions(
+        growth=krill.growth_rates(p, data, sst) * (p["r_step"] if data["after_step"][-1] else 1),
+        exchange=ndtr(noise["exchange"].reshape(catch.shape))
+        if "exchange" in noise
+        else jnp.ones_like(catch),
+        catch=catch,
+        threshold=data["closure"] * now.first[0],
+    )
+    move_krill = krill_step(p, data, now.habitat, conditions)
+    (after, *others), record = year(data, traits, now.stocks, success * luck, move_krill, 0)
+    error, autumn = now.growth_error, record["autumn_krill"]
+    if "growth" in noise:
+        rho = jnp.where(now.count > 0, data["rho_growth"], 0)
+        error = rho * error + jnp.sqrt(1 - rho**2) * noise["growth"]
+        after *= rules.lognormal(data["sigma_growth"], error)[data["zone"]]
+
+    relative = (a / b for a, b in zip((seen, numbers, success), now.first, strict=True))
+    stocks = (after, others[0], others[1])
+    return now._replace(count=now.count + 1, stocks=stocks, drivers=drivers, growth_error=error), {
+        "krill": after,
+        **{group: others[0][slice(*span)] for group, span in data["groups"]},
+        **observables.observe(p, data, numbers, success, seen, autumn * moved.krill_seen),
+        "catch": record["caught"],
+        "closed": jnp.stack([biomass, autumn]) < conditions.threshold[np.newaxis],
+        "mean_stock": (autumn + after) / 2,
+        "indices": monitoring.survey(data, noise["surveys"], *relative),
+    }

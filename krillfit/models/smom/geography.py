@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,7 +12,8 @@ from krillfit.core import limits
 from krillfit.core.errors import InputError
 from krillfit.core.model import Floats
 from krillfit.core.names import Vocabulary, fold
-from krillfit.models.scotia_sea import REGION_OF, number_aliases, proper_name
+from krillfit.inputs.catches import HALVES
+from krillfit.models.scotia_sea import REGION_OF, number_aliases, proper_name, subareas_of
 
 if TYPE_CHECKING:
     from krillfit.inputs.model_inputs import Inputs
@@ -29,12 +31,16 @@ class Population:
     group: str
     area: str
     region: str  # empty for whales, which range over all areas
-    number: float  # in 1970; for fish, the recent number
+    number: float  # in 1970; for the fish of the table ssmus, the recent number
+    is_listed: bool = False  # in the table groups
 
     @property
     def stock(self) -> str:
         """The label of the populations that share a growth rate and a depletion."""
         return f"{self.group},{self.region}" if self.region else self.group
+
+    def usual_label(self, rate: str) -> str:
+        return self.stock if rate in ("R", "depletion") else self.group
 
 
 @dataclass(frozen=True)
@@ -45,6 +51,35 @@ class Geography:
     krill: Floats  # tonnes in 1970
     populations: list[Population]
     table: Table
+    likes: Mapping[str, str] = field(default_factory=dict)  # the kind of each added group
+    # What the table groups gives, by rate, group and area: a parameter's label, and its value.
+    rates: Mapping[tuple[str, str, str], tuple[str, float]] = field(default_factory=dict)
+
+    def kind(self, group: str) -> str:
+        return self.likes.get(group, group)
+
+    @property
+    def places(self) -> dict[str, list[str]]:
+        """The areas of each region, and of each subarea."""
+        homes = list(zip(self.areas, self.regions, strict=True))
+        regions = {name: [a for a, own in homes if own == name] for name in self.regions}
+        return regions | subareas_of(self.areas)
+
+    @property
+    def zones(self) -> list[str]:
+        """Each area's subarea, or else its region. Random changes are shared within a zone."""
+        zone_of = {area: name for name, areas in self.places.items() for area in areas}
+        return [zone_of[area] for area in self.areas]
+
+    def labels(self, rate: str) -> list[str]:
+        """For each population, the label of the parameter that holds this rate."""
+        return [
+            self.rates.get((rate, p.group, p.area), [p.usual_label(rate)])[0]
+            for p in self.populations
+        ]
+
+    def given(self, rate: str, population: Population, otherwise: Any) -> Any:
+        return self.rates.get((rate, population.group, population.area), ("", otherwise))[1]
 
     @property
     def groups(self) -> list[str]:
@@ -84,7 +119,7 @@ def read_geography(inputs: Inputs) -> Geography:
     whales = initial.numbers("whales", least=0).sum() if "whales" in initial else WHALES_1970
     if whales > 0:
         populations.append(Population("whales", EVERYWHERE, "", float(whales)))
-    if not populations:
+    if not (populations or inputs.has("groups")):
         raise InputError(f"{initial.label} and {table.label} hold no predators at all.")
     return Geography(areas, aliases, regions, krill, populations, table)
 
@@ -118,3 +153,16 @@ def _positive(table: Table, column: str) -> Floats:
     for i in np.flatnonzero(values <= 0):
         raise table.error(i, f"{column} is {values[i]:g}, but must be positive.")
     return values
+
+
+def read_sst(inputs: Inputs, homes: Sequence[str], years: range) -> Floats:
+    """For each year, season and area. `homes` is each area's region."""
+    regions = [region for region in REGIONS if region in homes]
+    columns = [f"{region}_{season}" for season in HALVES for region in regions]
+    sst = inputs.series("sst", columns, years).reshape(len(years), len(HALVES), len(regions))
+    return sst[:, :, [regions.index(region) for region in homes]]
+
+
+def fished_seasons(homes: Sequence[str]) -> Floats:
+    """In the paper the fleet fishes the south in summer, and the north in winter."""
+    return np.array([[own == region for own in homes] for region in REGIONS], float)

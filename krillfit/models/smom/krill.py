@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from krillfit.core.floor import floor
+from krillfit.models.smom import smooth
 
 _BISECTIONS = 64
 _TONNES_A_GRAM = 1e-6
@@ -41,9 +42,13 @@ class Conditions(NamedTuple):
     threshold: Any = 0  # the biomass under which an area is not fished, in either season
 
 
-def half_saturation(h: jax.Array) -> jax.Array:
-    """B_half/K, at which breeding success is one half, as a column over groups."""
-    return ((1 - h) / (3 * h + 1))[:, jnp.newaxis]
+def half_saturation(p: Mapping[str, Any], data: Mapping[str, Any]) -> jax.Array:
+    """B_half/K, at which breeding success is one half; or that of one h for all feeding."""
+    if "h_feeding" in data:
+        h = jnp.reshape(data["h_feeding"], (1, 1))
+    else:
+        h = p["h"][data["feeding_place"]]
+    return (1 - h) / (3 * h + 1)
 
 
 def satiation(x: jax.Array, x_half: jax.Array, exponent: int) -> jax.Array:
@@ -68,11 +73,31 @@ def home_demand(
     return yearly_demand(p, data, numbers) * jnp.where(data["is_whale"], shares(biomass), 1)
 
 
+def summer_demand(
+    p: Mapping[str, Any], data: Mapping[str, Any], biomass: jax.Array, numbers: jax.Array
+) -> jax.Array:
+    """Whales eat their whole year's demand where the krill is; the rest, at home or near it."""
+    demand = yearly_demand(p, data, numbers) * jnp.where(data["is_whale"], shares(biomass), 0.5)
+    if not (roams := data["roams"]).any():
+        return demand
+    pooled = jnp.sum(demand * roams, axis=1, keepdims=True)
+    return jnp.where(roams, pooled * shares(biomass * roams.any(axis=0)), demand)
+
+
+def winter_demand(
+    p: Mapping[str, Any], data: Mapping[str, Any], biomass: jax.Array, numbers: jax.Array
+) -> jax.Array:
+    """The whales are away, and the rest range over all areas."""
+    total = jnp.sum(yearly_demand(p, data, numbers), axis=1, keepdims=True)
+    return jnp.where(data["is_whale"], 0, total / 2) * shares(biomass)
+
+
 def carrying_capacity(p: Mapping[str, Any], data: Mapping[str, Any]) -> jax.Array:
     """The K at which growth balances predation in 1970 (A1.13)."""
     biomass = data["initial_krill"]
-    pressure = home_demand(p, data, biomass, p["N1970"]) / biomass[jnp.newaxis]
-    r, x_half = p["r"], half_saturation(p["h"])
+    demands = (home_demand,) if data["balance"] == "home" else (summer_demand, winter_demand)
+    pressure = sum(each(p, data, biomass, p["N1970"]) for each in demands) / biomass[jnp.newaxis]
+    r, x_half = p["r"], half_saturation(p, data)
 
     def surplus(x: jax.Array) -> jax.Array:
         eaten = pressure * satiation(x, x_half, data["response_exponent"])
@@ -95,7 +120,7 @@ def carrying_capacity(p: Mapping[str, Any], data: Mapping[str, Any]) -> jax.Arra
 
 def habitat(p: Mapping[str, Any], data: Mapping[str, Any], capacity: jax.Array) -> Habitat:
     moving = transport_shares(p["phi"], data["transport"]) if "transport" in data else None
-    return Habitat(capacity, half_saturation(p["h"]), moving)
+    return Habitat(capacity, half_saturation(p, data), moving)
 
 
 def growth_rates(p: Mapping[str, Any], data: Mapping[str, Any], sst: Any) -> jax.Array:
@@ -122,11 +147,13 @@ def net_exchange(biomass: jax.Array, attraction: jax.Array, rate: jax.Array) -> 
     return rate / 2 * (jnp.sum(biomass) * attraction / jnp.sum(attraction) - biomass)
 
 
-def half_year(biomass: jax.Array, gain: jax.Array, eaten: jax.Array, catch: jax.Array) -> Season:
+def half_year(
+    biomass: jax.Array, gain: jax.Array, eaten: jax.Array, catch: jax.Array, is_smooth: bool = False
+) -> Season:
     """Apply growth and movement (`gain`), predation and the catch."""
-    wanted = jnp.sum(eaten, axis=0) + catch
+    wanted = jnp.sum(eaten, axis=0) + (catch * biomass / (biomass + 1) if is_smooth else catch)
     proposed = biomass + gain - wanted
-    after, floored = floor(proposed, biomass)
+    after, floored = (smooth.floor if is_smooth else floor)(proposed, biomass)
     # What the floor gave back was never taken; predators and the fishery go short alike.
     missed = jnp.where(floored & (wanted > 0), (after - proposed) / jnp.maximum(wanted, 1e-300), 0)
     met = jax.lax.stop_gradient(jnp.clip(1 - missed, 0, 1))
@@ -152,12 +179,7 @@ def year(
             gain += net_transport(biomass, data["boundaries"], home.moving[half])
         eaten = demand * satiation(x, home.x_half, data["response_exponent"])
         catch = jnp.where(biomass < now.threshold, 0, now.catch[half])
-        return half_year(biomass, gain, eaten, catch)
+        return half_year(biomass, gain, eaten, catch, data["smooth"])
 
-    # In summer, whales eat their whole year's demand where the krill is; the rest, at home.
-    spread = jnp.where(data["is_whale"], shares(biomass), 0.5)
-    summer = season(0, biomass, yearly_demand(p, data, numbers) * spread)
-    # In winter the whales are away, and the rest range over all areas.
-    total = jnp.sum(yearly_demand(p, data, wintering), axis=1, keepdims=True)
-    ranging = jnp.where(data["is_whale"], 0, total / 2) * shares(summer.biomass)
-    return summer, season(1, summer.biomass, ranging)
+    summer = season(0, biomass, summer_demand(p, data, biomass, numbers))
+    return summer, season(1, summer.biomass, winter_demand(p, data, summer.biomass, wintering))

@@ -1,9 +1,11 @@
 """SMOM's parameters, with the values of Plagányi and Butterworth (2008)."""
 
 import math
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
-from krillfit.core.model import Parameter
+from krillfit.core.model import Parameter, Plausible
+from krillfit.models import ranges
 from krillfit.models.smom.geography import WHALES_1970, Geography, Population
 
 FIRST_BREEDING = {"penguins": 3, "seals": 4, "fish": 3, "whales": 5}
@@ -38,8 +40,6 @@ def _fixed(
 
 
 def declare(geography: Geography, krill: str) -> list[Parameter]:
-    groups = geography.groups
-    stocks = dict.fromkeys(population.stock for population in geography.populations)
     # Dynamic krill collapses everywhere under the higher of the paper's two fish curves.
     fish_steepness = 0.74 if krill == "prescribed" else 0.47
     survival: dict[str, Any] = {
@@ -47,42 +47,60 @@ def declare(geography: Geography, krill: str) -> list[Parameter]:
         "domain": _POSITIVE_SHARE,
         "unit": "per year",
     }
+
+    def each(
+        rate: str,
+        usual: Callable[[Population], float | None],
+        source: str = "published",
+        **more: Any,
+    ) -> Iterator[Parameter]:
+        """One parameter for each label. Survival by season has the labels of S."""
+        column = rate.partition("_")[0]
+        for label, p in dict(
+            zip(geography.labels(column), geography.populations, strict=True)
+        ).items():
+            given = geography.given(rate, p, None)
+            origin = (
+                "table"
+                if given is not None
+                else "assumed"
+                if p.group in geography.likes
+                else source
+            )
+            is_free = rate == "h" and geography.kind(p.group) != "fish"
+            value = usual(p) if given is None else given
+            yield _fixed(f"{rate}[{label}]", value, source=origin, free=is_free, **more)
+
+    def by_kind(
+        values: Mapping[str, float], otherwise: float | None = None
+    ) -> Callable[[Population], float | None]:
+        return lambda p: values.get(geography.kind(p.group), otherwise)
+
     return [
-        *(
-            _fixed(f"h[{g}]", fish_steepness, (0.01, 0.99), _POSITIVE_SHARE, "assumed")
-            if g == "fish"
-            else _fixed(f"h[{g}]", 0.5, (0.01, 0.99), _POSITIVE_SHARE, "assumed", free=True)
-            for g in groups
+        *each(
+            "h",
+            by_kind({"fish": fish_steepness}, 0.5),
+            "assumed",
+            bounds=(0.01, 0.99),
+            domain=_POSITIVE_SHARE,
         ),
         *(_initial_number(population, geography) for population in geography.populations),
-        *(
-            _fixed(
-                f"depletion[{s}]",
-                _WHALE_DEPLETION if s == "whales" else None,
-                (0.001, 0.999),
-                _SHARE,
-            )
-            for s in stocks
+        *each(
+            "depletion", by_kind({"whales": _WHALE_DEPLETION}), bounds=(0.001, 0.999), domain=_SHARE
         ),
-        *(
-            _fixed(
-                f"R[{s}]",
-                _GROWTH_1970.get(s, 0.0),
-                (-0.2, 0.3),
-                (-0.9, 10),
-                "reconstructed",
-                unit="per year",
-            )
-            for s in stocks
+        *each(
+            "R",
+            lambda p: _GROWTH_1970.get(p.stock, 0.0),
+            "reconstructed",
+            bounds=(-0.2, 0.3),
+            domain=(-0.9, 10),
+            unit="per year",
         ),
-        *(_fixed(f"S[{g}]", _ADULT_SURVIVAL[g], **survival) for g in groups),
-        *(_fixed(f"S_summer[{g}]", None, **survival) for g in groups),
-        *(_fixed(f"S_winter[{g}]", None, **survival) for g in groups),
-        *(_fixed(f"Sjuv[{g}]", _JUVENILE_SURVIVAL[g], **survival) for g in groups),
-        *(
-            _fixed(f"P[{g}]", _OFFSPRING[g], (0.01, 10), _POSITIVE, unit="offspring")
-            for g in groups
-        ),
+        *each("S", by_kind(_ADULT_SURVIVAL), **survival),
+        *each("S_summer", by_kind({}), **survival),
+        *each("S_winter", by_kind({}), **survival),
+        *each("Sjuv", by_kind(_JUVENILE_SURVIVAL), **survival),
+        *each("P", by_kind(_OFFSPRING), bounds=(0.01, 10), domain=_POSITIVE, unit="offspring"),
         _fixed("q", 0.5, (0.01, 1), _POSITIVE_SHARE),
         _fixed("c", 0.5, (0.1, 1), (0.01, 10)),
         _fixed("fish_mass", 0.11, (0.01, 1), _POSITIVE, unit="kg"),
@@ -96,9 +114,10 @@ def _initial_number(population: Population, geography: Geography) -> Parameter:
     names = [f"N1970[{group},{label}]" for label in labels]
     if group == "fish":
         names = [f"N1970[{label}]" for label in labels] + names
-    elif group == "whales":
-        names.append("N1970[whales]")
-    is_fish, is_default = group == "fish", group == "whales" and number == WHALES_1970
+    elif not population.region:
+        names.append(f"N1970[{group}]")
+    is_fish = group == "fish" and not population.is_listed
+    is_default = group == "whales" and number == WHALES_1970
     return _fixed(
         names[0],
         2 * number if is_fish else number,
@@ -124,3 +143,12 @@ def _krill_parameters(krill: str) -> list[Parameter]:
     if krill == "transport":
         parameters.append(_fixed("phi", 0.1, (0, 1), (0, 100), "assumed"))
     return parameters
+
+
+def plausible(geography: Geography) -> list[Plausible]:
+    kinds = {group: geography.kind(group) for group in geography.groups}
+    return [
+        Plausible("krill", upper=3, per="start"),
+        *(Plausible(group, upper=100, per="start") for group in kinds),
+        *(ranges.growth(group, kind) for group, kind in kinds.items() if kind != "fish"),
+    ]

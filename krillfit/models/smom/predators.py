@@ -1,6 +1,5 @@
 """SMOM's predators: a delay-difference model, with every population on one axis."""
 
-import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -8,9 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from krillfit.core.values import Values
+from krillfit.models.smom import smooth
+from krillfit.models.smom.departures import Departures, site_factors
 
 _SURVIVALS = ("S", "S_summer", "S_winter")
+VITAL_RATES = (*_SURVIVALS, "Sjuv", "P", "q", "h")
 
 
 class Biology(NamedTuple):
@@ -21,6 +22,7 @@ class Biology(NamedTuple):
     survival: jax.Array
     summer_survival: jax.Array
     winter_survival: jax.Array
+    yearlings: jax.Array  # q·P·Sjuv
     fecundity: jax.Array  # m: recruits for each adult, at best
     damping: jax.Array
     depletion: jax.Array
@@ -46,58 +48,72 @@ def _survivals(both: jax.Array, summer: jax.Array, winter: jax.Array) -> tuple[j
     return summer, winter, jnp.sqrt(summer * winter)
 
 
-def group_rates(p: Mapping[str, Any], data: Mapping[str, Any]) -> dict[str, jax.Array]:
-    """Survival, and m = q·P·Sjuv·S^(T−1), for each group."""
-    summer, winter, survival = _survivals(*(p[name] for name in _SURVIVALS))
-    fecundity = p["q"] * p["P"] * p["Sjuv"] * survival ** (data["first_breeding"] - 1)
-    return {"summer": summer, "winter": winter, "survival": survival, "fecundity": fecundity}
+def rates_of(p: Mapping[str, Any], data: Mapping[str, Any]) -> dict[str, jax.Array]:
+    """Survival, q·P·Sjuv, and m = q·P·Sjuv·S^(T−1), for each population."""
+    at = data["places"]
+    seasons = _survivals(*(p[name] for name in _SURVIVALS))
+    summer, winter, survival = (rate[at["S"]] for rate in seasons)
+    yearlings = p["q"] * p["P"][at["P"]] * p["Sjuv"][at["Sjuv"]]
+    return {
+        "summer": summer,
+        "winter": winter,
+        "survival": survival,
+        "yearlings": yearlings,
+        "fecundity": yearlings * survival ** (data["first_breeding"][data["group"]] - 1),
+    }
 
 
 def biology(
     p: Mapping[str, Any], data: Mapping[str, Any], first_food: jax.Array
 ) -> tuple[Biology, jax.Array]:
     """Each population's rates, and its ν. `first_food` is the x of 1970."""
-    group, stock = data["group"], data["stock"]
-    rates = {name: rate[group] for name, rate in group_rates(p, data).items()}
-    age, growth = data["first_breeding"][group], 1 + p["R"][stock]
-    steepness, c = p["h"][group], p["c"]
+    at, rates = data["places"], rates_of(p, data)
+    age, growth = data["first_breeding"][data["group"]], 1 + p["R"][at["R"]]
+    steepness, c = p["h"][at["h"]], p["c"]
+    fecundity = rates["fecundity"] * site_factors(p, data)
     # A1.16: the density dependence under which the population grows at R in 1970.
     needed = growth**age - rates["survival"] * growth ** (age - 1)
-    nu = needed / (rates["fecundity"] * breeding_success(steepness, first_food) ** c)
-    balanced = 1 - power_of_positive(jnp.minimum(nu, 1), 1 / c)
+    nu = needed / (fecundity * breeding_success(steepness, first_food) ** c)
+    if data["smooth"]:
+        balanced = smooth.positive(1 - power_of_positive(nu, 1 / c))
+    else:
+        balanced = 1 - power_of_positive(jnp.minimum(nu, 1), 1 / c)
     traits = Biology(
         initial=p["N1970"],
         steepness=steepness,
         survival=rates["survival"],
         summer_survival=rates["summer"],
         winter_survival=rates["winter"],
-        fecundity=rates["fecundity"],
+        yearlings=rates["yearlings"],
+        fecundity=fecundity,
         damping=c,
-        depletion=_given_or(p["depletion"][stock], balanced),
+        depletion=_given_or(p["depletion"][at["depletion"]], balanced),
     )
     return traits, nu
 
 
-def yearly_changes(p: Values, data: Mapping[str, Any]) -> dict[str, jax.Array]:
-    """Those vital rates that the fit varies, as years × populations.
+def in_year(
+    traits: Biology, now: Mapping[str, Any] | None, moved: Departures, data: Mapping[str, Any]
+) -> tuple[Biology, Any]:
+    """With one year's own vital rates, if it has any; and the factor on what its births give.
 
-    Survival is that of adults in the year. `recruits` multiplies what that year's births give.
+    Survival is that of adults in the year. Fecundity keeps the usual survival.
     """
-    changes = {}
-    if any(map(p.varies, _SURVIVALS)):
-        seasons = _survivals(*map(p.by_year, _SURVIVALS))
-        changes = dict(
-            zip(("summer_survival", "winter_survival", "survival"), seasons, strict=True)
+    luck = moved.recruits
+    if now is not None:
+        rates = rates_of(now, data)
+        luck *= rates["yearlings"] / traits.yearlings
+        traits = traits._replace(
+            steepness=now["h"][data["places"]["h"]],
+            survival=rates["survival"],
+            summer_survival=rates["summer"],
+            winter_survival=rates["winter"],
         )
-    if varied := [name for name in ("Sjuv", "P", "q") if p.varies(name)]:
-        ratios = (
-            (p.by_year(name) / p[name][np.newaxis]).reshape(len(data["after_step"]), -1)
-            for name in varied
-        )
-        changes["recruits"] = math.prod(ratios) * jnp.ones((1, len(data["groups"])))
-    if p.varies("h"):
-        changes["steepness"] = p.by_year("h")
-    return {name: rate[:, data["group"]] for name, rate in changes.items()}
+    return traits._replace(
+        survival=traits.survival * moved.survival,
+        summer_survival=traits.summer_survival * moved.survival,
+        winter_survival=traits.winter_survival * moved.survival,
+    ), luck
 
 
 def damped_success(traits: Biology, food: jax.Array) -> jax.Array:
@@ -128,7 +144,8 @@ def year(
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """Next year's numbers before any catch, those at the start of winter, and the young waiting."""
     young = jnp.where(ages_of_young(data) == 0, (numbers * success)[jnp.newaxis], young)
-    room = power_of_positive(1 - traits.depletion * numbers / traits.initial, traits.damping)
+    room = 1 - traits.depletion * numbers / traits.initial
+    room = power_of_positive(smooth.positive(room) if data["smooth"] else room, traits.damping)
     recruits = young[0] * traits.fecundity * room
     wintering = numbers * jnp.sqrt(traits.summer_survival)
     wintering += recruits / jnp.sqrt(traits.winter_survival)

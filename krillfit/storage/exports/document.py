@@ -70,6 +70,7 @@ class Export(pydantic.BaseModel):
     fit_id: str
     origin: Literal["best fit", "reference set", "posterior", "hessian"]
     input_hashes: dict[str, str] = Field(description="The SHA-256 of each input file.")
+    warnings: list[str] = Field([], description="Where the fit left a plausible range.")
     sets: list[ParameterSet] = Field(min_length=1)
 
 

@@ -29,5 +29,8 @@ def to_csv(export: Export) -> bytes:
         rows, columns=["set", *Entry.model_fields, "text", "weight", "nll", "converged"]
     )
     return csv_tables.to_csv(
-        table.assign(**export.model_dump(exclude={"format", "input_hashes", "sets"}))
+        table.assign(
+            **export.model_dump(exclude={"format", "input_hashes", "sets", "warnings"}),
+            warnings=" ".join(export.warnings),
+        )
     )

@@ -35,6 +35,7 @@ def to_netcdf(export: Export) -> bytes:
         for key in _ATTRIBUTES:
             setattr(file, key, getattr(export, key).encode())
         file.format_version = export.format_version
+        file.warnings = json.dumps(export.warnings)
         file.input_hashes = json.dumps(export.input_hashes)
         for key, kind in _PER_SET.items():
             file.createVariable(key, kind, ("set",))[:] = [getattr(one, key) for one in export.sets]
