@@ -3,12 +3,24 @@
 import jax.numpy as jnp
 from jax.scipy.stats import norm
 
-from krillfit import InputError, Model, Observable, Parameter, RandomEffect, floor
+from krillfit import Future, InputError, Model, Observable, Parameter, RandomEffect, floor
 
 
 def process(p, out, data):
     """−ln of the density of x = ln(B/K)."""
     return -norm.logpdf(p["x"], jnp.log(jnp.append(1, out["next"] / p["K"])), p["sigma_p"])
+
+
+def grown(biomass, r, p):
+    return biomass * (1 + r * (1 - biomass / p["K"]))
+
+
+def step(p, data, biomass, catch, noise):
+    """One year of a projection. The fleet can take at most 90% of the stock."""
+    stock = grown(biomass, p["r"], p)
+    taken = jnp.minimum(catch, 0.9 * stock)
+    after = (stock - taken) * jnp.exp(p["sigma_p"] * noise["process"])
+    return after, {"biomass": after, "catch": taken}
 
 
 def build(inputs):
@@ -21,8 +33,8 @@ def build(inputs):
 
     def dynamics(p, data):
         biomass = p["K"] * jnp.exp(p["x"])
-        grown = biomass * (1 + p.by_year("r") * (1 - biomass / p["K"]))
-        after, acted = floor(grown[:-1] - data["catch"], biomass[:-1])
+        stock = grown(biomass, p.by_year("r"), p)
+        after, acted = floor(stock[:-1] - data["catch"], biomass[:-1])
         output = {"biomass": biomass, group: p["q"] * biomass, f"B{years[-1]}": biomass[-1]}
         return output | {"next": after, "floored": {"biomass": jnp.append(acted, False)}}
 
@@ -42,4 +54,5 @@ def build(inputs):
         years=years,
         data={"catch": catch.to_numpy()},
         units={group: "CPUE"},
+        future=Future(step, lambda p, out: out["biomass"][:, -1], "biomass", {"process": 1}),
     )

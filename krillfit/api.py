@@ -298,21 +298,33 @@ def project(
     batch: int = 500,
     workers: int = 1,
     scheduler: str | None = None,
+    strategies: Location | None = None,
+    risk: float | None = None,
+    hessian: bool = False,
+    model: Location | None = None,
     progress: bool = False,
 ) -> Result:
     """Run seeded trials of fishing against their unfished twins, and score the risks.
 
-    `source` is the results of SMOM with dynamic krill; any number of Foosa's results or parameter
+    `source` is the results of a model that has a future; any number of Foosa's results or parameter
     files; or `omp-1989` or `predator-response`. `catch` is in tonnes a year, and `gamma` is a
     harvest rate. A `rule` is a shipped one's name, a function, or a .py file that defines `rule`.
+    `strategies` is a TOML file, or "ccamlr". With `risk`, each strategy's largest catch is sought.
     """
     from krillfit.core.workers import Workers
     from krillfit.workflows import projecting, projection_sources
 
     check_options(locals(), draws="sets")
-    request = projection_sources.request(catch, gamma, allocation, rule, years)
+    request = projection_sources.request(catch, gamma, allocation, rule, years, strategies, risk)
     effort = projecting.Effort(
-        trials, seed, draws, allow_unconverged, batch, Workers(workers, scheduler)
+        trials,
+        seed,
+        draws,
+        allow_unconverged,
+        batch,
+        Workers(workers, scheduler),
+        hessian,
+        None if model is None else Path(model),
     )
     subject, settings = projection_sources.gather(source, set or {})
     return _run(

@@ -100,7 +100,9 @@ _PARAMETERS = {
     "catch": _several(float, "TONNES", "The total catch a year."),
     "gamma": _several(float, "RATE", "The harvest rate."),
     "allocation": _several(str, "NAME", "historical, demand, stock or stock-less-demand."),
-    "rule": _several(str, "NAME", "fixed, feedback or a .py file."),
+    "rule": _several(str, "NAME", "fixed, feedback, reassess or a .py file."),
+    "strategies": _option(str | None, "FILE", "A TOML file of strategies, or ccamlr."),
+    "risk": _option(float | None, "P", "Find each strategy's largest catch within this risk."),
     "years": _option(int | None, "N", "Years of fishing."),
     "trials": _option(int | None, "N", "[default: the model's own]"),
     "batch": _option(int, "N", "Trials in one task. Changes no result."),
@@ -244,12 +246,13 @@ def _list(
 
 @app.command("init")
 def _init(
-    fit: Annotated[str, Argument(metavar="FIT", help="A shipped fit.")],
+    fit: Annotated[str, Argument(metavar="FIT", help="A shipped fit, or ccamlr.")],
     folder: Annotated[Path, Argument(metavar="FOLDER")],
 ) -> None:
     """Copy a shipped fit and its tables, to edit."""
     path = krillfit.init(fit, folder)
-    typer.echo(f"Copied {fit} to {folder}. Edit it, then run: krillfit fit {path}")
+    command = "fit" if path.name == "fit.toml" else "project DIR --strategies"
+    typer.echo(f"Copied {fit} to {folder}. Edit it, then run: krillfit {command} {path}")
 
 
 def _pairs(flag: str, texts: list[str]) -> dict[str, str]:

@@ -123,3 +123,31 @@ def test_a_limit_in_million_tonnes_is_taken(limit):
     assert run.query("group == 'catch' and year == 1970").value.sum() * 0.46 == pytest.approx(
         limit * 1e12
     )
+
+
+@pytest.mark.parametrize(
+    ("case", "settings"),
+    [
+        ("option3_reassess5", {"reassess": 5}),
+        ("option3_rescale_start20", {"rescale": True, "fishing_start": 20}),
+    ],
+)
+def test_the_original_programs_reassessment_and_rescaling(case, settings):
+    expected = pd.read_csv(reference_data("expected", "foosa_mlt_reassess_rescale.csv"))
+    expected = expected[expected.case == case].drop(columns=["file", "case"])
+    expected = expected.melt(["step", "area"], var_name="group").query("value != 0")
+    settings = {"file": reference_data("foosa", "mlt.txt"), "allocation": 3, **settings}
+    run = krillfit.simulate("foosa", set=settings).trajectories
+    both = expected.merge(run, on=["group", "area", "step"], how="left")
+    assert_allclose(both.value_y, both.value_x, rtol=1e-7, equal_nan=False)
+
+
+def test_the_original_programs_risks():
+    expected = pd.read_csv(reference_data("expected", "foosa_nlt_risk_option1.csv"))
+    file = reference_data("foosa", "nlt.txt")
+    result = krillfit.project(file, allocation=1, gamma=0.093, trials=400, set={"recovery": 0})
+    risks = result.tables["risk"].query("measure == 'depletion' and level > 0")
+    both = expected.merge(risks, on=["group", "area"])
+    pooled = (both.p_depleted + 2 * both.probability) / 3
+    error = np.sqrt(pooled * (1 - pooled) * (1 / 200 + 1 / 400))
+    assert len(both) == 34 and (abs(both.probability - both.p_depleted) <= 3 * error).all()

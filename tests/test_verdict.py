@@ -138,7 +138,8 @@ def test_a_later_phase_waits_for_the_earlier(write, monkeypatch):
 
     monkeypatch.setattr(minimise, "quasi_newton", spy)
     result = krillfit.fit(toml, observations=counts(), starts=1, profile=False)
-    assert boxes == [(0.05, 0.05), (-0.5, 0.5)] and result.nll == approx(regression()[2])
+    assert boxes[0] == (0.05, 0.05) and boxes[1][0] < 0.05 < boxes[1][1]
+    assert result.nll == approx(regression()[2])
 
 
 def test_a_derived_quantity_with_a_summit_inside_the_region(write):

@@ -122,7 +122,8 @@ def test_a_killed_run_carries_on_if_nothing_has_changed(serial, write, fitted):
         shutil.copytree("left", journal)
         fitted.clear()
         krillfit.reference_set(out="set", **QUICK | change)
-        assert fitted == list(range(1, 13))
+        # The first member is the same in either order of the factors.
+        assert fitted == list(range(1 + ("fit" in change), 13))
 
 
 def test_a_worker_that_dies_gets_one_message():

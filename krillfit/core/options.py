@@ -23,7 +23,11 @@ _COUNTS = {
     "trials": (2, limits.TRIALS),
     "batch": (1, limits.TRIALS),
 }
-_SHARES = {"level": (0.01, 0.999999, 0.95), "target_accept": (0.5, 1 - 1e-15, 0.9)}
+_SHARES = {
+    "level": (0.01, 0.999999, 0.95),
+    "risk": (0.001, 0.999, 0.1),
+    "target_accept": (0.5, 1 - 1e-15, 0.9),
+}
 
 
 def check_options(given: Mapping[str, Any], **ranges: str) -> None:

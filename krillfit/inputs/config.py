@@ -261,12 +261,14 @@ class FitConfig(Section):
 def read_config(path: Path) -> FitConfig:
     """Read a fit's TOML. The paths inside it are relative to its own folder."""
 
-    def located(file: str) -> str:
-        if any(character < " " for character in file):
-            raise InputError(f"{path}: the path {file!r} holds a control character. {_BACKSLASHES}")
-        return str(path.parent / Path(file.replace("\\", "/")).expanduser())
+    config = parse_config(decode(read_bytes(path), str(path)), str(path))
+    return config.with_paths(lambda file: located_path(path, file))
 
-    return parse_config(decode(read_bytes(path), str(path)), str(path)).with_paths(located)
+
+def located_path(toml: Path, file: str) -> str:
+    if any(character < " " for character in file):
+        raise InputError(f"{toml}: the path {file!r} holds a control character. {_BACKSLASHES}")
+    return str(toml.parent / Path(file.replace("\\", "/")).expanduser())
 
 
 def parse_config(text: str, label: str) -> FitConfig:

@@ -7,15 +7,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from krillfit.core.errors import InputError, unknown
 from krillfit.core.names import Vocabulary
 from krillfit.models.allocation import require_weights
 from krillfit.models.plausible import START
 from krillfit.models.starts import Starter
 from krillfit.projection import rules
-from krillfit.projection.management import Fishery, ratio, whole_plan
+from krillfit.projection.management import Fishery, whole_plan
 from krillfit.projection.study import Case, Request, Scenario, Source, Strategy, Study
 
 if TYPE_CHECKING:
@@ -67,15 +65,11 @@ def study(
         design.is_collapse_lasting,
     )
     begun = [{key: starter.start(one) for key, one in each.models.items()} for each in sources]
-    first_set, (first, weights) = (
-        next(iter(each.values())) for each in (sources[0].models, begun[0])
-    )
+    first_set = next(iter(sources[0].models.values()))
+    first, weights = next(iter(begun[0].values()))
     fishery = starter.fishery(first_set, list(weights))
     if request.strategies:
-        timing = first.data["own"].timing
-        chosen = request.strategies.resolved(
-            fishery, np.asarray(ratio(timing, timing.sum(axis=0, keepdims=True), 1 / len(timing)))
-        )
+        chosen = request.strategies.resolved(fishery)
     else:
         chosen = _from_options(request, fishery, design, is_reassessed=interval > 0)
     for allocation in dict.fromkeys(each.allocation for each in chosen):
@@ -181,7 +175,11 @@ def _levels(request: Request, design: Design, strategy: Strategy) -> dict[float,
     ):
         more = f", or give '{strategy.name}' a total" if request.strategies else ""
         raise InputError(f"give the yearly catch in tonnes, as in --catch 620000{more}.")
+    if request.risk and not given[0]:
+        raise InputError("--risk searches from the first catch given, which cannot be zero.")
     levels = dict.fromkeys(given, math.inf)
-    for multiple in design.ladder if len(given) == 1 and not request.strategies else ():
+    for multiple in (
+        design.ladder if len(given) == 1 and not (request.strategies or request.risk) else ()
+    ):
         levels.setdefault(given[0] * multiple, _LADDER_TRIALS)
     return levels

@@ -59,7 +59,7 @@ class Starter:
         """With each area's weight under each allocation."""
         model, is_noisy = one.model, self.inputs.setting("noise", True)
         future, reals, (places, constants), begin = self._prepared(one)
-        effects, output = one.run(is_noisy)
+        effects, output = one.run()
         groups = {future.fished: model.populations[future.fished], **model.populations}
         areas, pairs = groups[future.fished], [(g, area) for g in groups for area in groups[g]]
         past = latest = np.vstack([output[group] for group in groups])

@@ -58,6 +58,24 @@ def whole_plan(fishery: Fishery, timing: Floats | None = None) -> Plan:
     )
 
 
+def padded(plans: Sequence[Plan]) -> list[Plan]:
+    """With idle units and caps added, so that all have one shape and are compiled once."""
+    units, caps = (max(len(getattr(p, name)) for p in plans) for name in ("members", "capped"))
+
+    def longer(array: Floats, length: int, fill: float = 0) -> Floats:
+        return np.concatenate([array, np.full((length - len(array), *array.shape[1:]), fill)])
+
+    return [
+        plan._replace(
+            **{k: longer(getattr(plan, k), units, 1) for k in ("members", "is_weighted")},
+            **{k: longer(getattr(plan, k), caps) for k in ("capped", "cap_tonnes", "cap_shares")},
+            by_year=longer(plan.by_year, units),
+            by_season=longer(plan.by_season.T, units).T,
+        )
+        for plan in plans
+    ]
+
+
 def ratio(top: jax.Array, bottom: jax.Array, otherwise: Any = 0) -> jax.Array:
     return jnp.where(bottom > 0, top / jnp.where(bottom > 0, bottom, 1), otherwise)
 

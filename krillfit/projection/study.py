@@ -34,7 +34,7 @@ class StrategyList(Protocol):
     @property
     def rules(self) -> Sequence[str | Rule]: ...
 
-    def resolved(self, fishery: Fishery, timing: Floats) -> list[Strategy]: ...
+    def resolved(self, fishery: Fishery) -> list[Strategy]: ...
 
 
 @dataclass(frozen=True)
@@ -47,6 +47,7 @@ class Request:
     rules: Sequence[str | Rule] = ()
     years: int | None = None
     strategies: StrategyList | None = None
+    risk: float | None = None  # that the largest catch must meet
 
     def refuse(self, model: str, **remedies: str) -> None:
         """Refuse each option named, if it was given."""
@@ -57,6 +58,7 @@ class Request:
             "rule": self.rules,
             "years": self.years,
             "strategies": self.strategies,
+            "risk": self.risk,
         }
         for option, remedy in remedies.items():
             if given[option]:
@@ -86,7 +88,7 @@ class Conditioned:
     places: Mapping[str, Any]  # of each parameter among `values`, and of all `h[...]` under `h`
     values: Floats
     # Its random effects and the model's output. They are drawn and run only when asked for.
-    run: Callable[[bool], tuple[Mapping[str, Floats], Mapping[str, Any]]]  # from whether to draw
+    run: Callable[[], tuple[Mapping[str, Floats], Mapping[str, Any]]]
     number: int = 1  # of its member or draw
     is_foreign: bool = False
 
@@ -164,9 +166,7 @@ class Study:
     inputs: Sequence[tuple[str, str]] = ()
     warnings: Sequence[str] = ()
     omissions: Sequence[str] = ()  # what its risks leave out
-    runaways: Mapping[str, float] = field(
-        default_factory=dict
-    )  # the most that a group can multiply
+    runaways: Mapping[str, float] = field(default_factory=dict)  # the most that a group multiplies
     is_averaged: bool = False  # whether the cases are also pooled, with equal weights
     # From each case's tallies, unfished first: the model's own tables and warnings.
     conclude: Conclude | None = None

@@ -57,7 +57,7 @@ class RiskFigures:
         level = percent(self._record["depletion"])
         measures = {
             "stocks_depleted": "Predators depleted",
-            "krill_depleted": "Krill depleted",
+            "krill_depleted": f"{self._record.get('fished', 'krill').capitalize()} depleted",
         }
         panels = [
             (self._within(case, title), rows, name)
@@ -112,7 +112,10 @@ class RiskFigures:
         prefix = "relative_" if is_relative else ""
         table = self._fans[self._fans.strategy != UNFISHED.strategy] if is_relative else self._fans
         fans = _split(table, ["year", *(prefix + name for name in ("median", "lower", "upper"))])
-        levels = self._fans.level[self._fans.strategy != UNFISHED.strategy]
+        levels = self._fans.level[self._fans.strategy != UNFISHED.strategy].unique()
+        at = (
+            f"the level {canvas.compact(levels[0])}" if len(levels) == 1 else "each one's own total"
+        )
         for subject, page, titles in self._pages(by_area=by_area) if len(levels) else ():
             units = self._record["units"]
             if not is_relative:
@@ -125,7 +128,7 @@ class RiskFigures:
                 self._draw_fans(axes, fans.get(place, {}), is_relative=is_relative)
             yield figure.picture(
                 f"Trajectories{(' relative to unfished' if is_relative else '')}: {subject}",
-                f"At the level {canvas.compact(levels.iloc[0])}. Lines are medians, and shading "
+                f"At {at}. Lines are medians, and shading "
                 "holds 90% of trials, for the first strategy"
                 + ("." if is_relative else " and for no fishing.")
                 + (" Fishing stops at the dotted line." if self._record["recovery_years"] else ""),

@@ -12,6 +12,7 @@ from krillfit.projection.study import UNFISHED
 from krillfit.reports.sheets import Sheet, percent, sheet
 
 _MOST_RISKS = 10
+_Z95 = 1.959964
 
 
 def meanings(record: Mapping[str, Any]) -> dict[str, str]:
@@ -28,11 +29,25 @@ def meanings(record: Mapping[str, Any]) -> dict[str, str]:
 
 
 def _with_error(table: pd.DataFrame, column: str, error: str) -> list[str]:
-    pairs = zip(table[column], table[error], strict=True)
-    return [
-        "" if pd.isna(value) else f"{value:.3f}\N{NO-BREAK SPACE}±\N{NO-BREAK SPACE}{se:.3f}"
-        for value, se in pairs
-    ]
+    """Where no trial failed, or every one did, there is a count and its 95% limit instead."""
+    independent = table.get("independent_trials", table.trials)
+    limits = _Z95**2 / (independent + _Z95**2)  # Wilson's
+    if "upper" in table:
+        limits = table.upper.where(table[column] == 0, 1 - table.lower)
+
+    def text(value: float, se: float, trials: int, limit: float) -> str:
+        if value == 0:
+            return f"0 of {trials:,} (under {limit:#.2g})"
+        if value == 1:
+            return f"{trials:,} of {trials:,} (over {1 - limit:.3f})"
+        return "" if pd.isna(value) else f"{value:.3f}\N{NO-BREAK SPACE}±\N{NO-BREAK SPACE}{se:.3f}"
+
+    return list(map(text, table[column], table[error], table.trials, limits))
+
+
+def omissions(record: Mapping[str, Any]) -> list[str]:
+    texts = record.get("omissions")
+    return [f"These risks leave out: {'; '.join(texts)}."] if texts else []
 
 
 def _case_heading(table: pd.DataFrame) -> dict[str, str]:
@@ -43,12 +58,16 @@ def summary_sheet(table: pd.DataFrame, record: Mapping[str, Any]) -> Sheet:
     risks = {
         "closure": "Closed",
         "stocks_depleted": "Predator stocks depleted",
-        "krill_depleted": "Krill depleted",
+        "krill_depleted": f"{record.get('fished', 'krill').capitalize()} depleted",
     }
     shown = table.assign(**{name: _with_error(table, name, f"{name}_se") for name in risks})
+    if not table.closure.any():
+        shown["closure"] = ""
     shown["variability"] = table.variability.round(3)
     columns = _case_heading(table) | {"strategy": "Strategy", "level": "Level", "trials": "Trials"}
     columns |= {"catch": f"Catch ({record['catch_unit']})", "share_taken": "Share taken"}
+    if "lost" in table and (table.lost > 1e-6 * table.level).any():
+        shown["lost"], columns["lost"] = table.lost.round(), "Lost"
     return sheet(shown, columns | {"variability": "Variability"} | risks, 3)
 
 
@@ -87,15 +106,51 @@ def leading_sheets(result: Result) -> Iterator[tuple[str, Sheet]]:
             "variability is its mean yearly change over that mean; closed is the share of fishing "
             "seasons lost to a threshold. Depleted means under "
             f"{percent(as_projection(result.record)['depletion'])} of the same trial unfished, "
-            f"when fishing ends.",
+            "when fishing ends. In brackets are 95% limits. " + " ".join(omissions(result.record)),
             summary_sheet(summary[summary.is_main], result.record),
         )
+        if "largest_catch" in tables:
+            yield _largest_catch(tables["largest_catch"], result.record)
+        if "decisions" in tables:
+            yield _decisions(tables["decisions"])
         risks = main_risks(result).query("measure == 'depletion' and probability > 0")
         if len(risks):
             yield (
                 "The highest risks of depletion.",
                 risk_sheet(risks.nlargest(_MOST_RISKS, "probability")),
             )
+
+
+def _largest_catch(table: pd.DataFrame, record: Mapping[str, Any]) -> tuple[str, Sheet]:
+    levels = [
+        f"{number(row.level, 3)} ± {number(row.level_se, 2)}"
+        if row.is_reached
+        else f"over {number(row.level, 3)}" * pd.notna(row.level)
+        for row in table.itertuples()
+    ]
+    columns = {"strategy": "Strategy", "level": record["level_label"]}
+    columns |= {"catch": f"Catch taken ({record['catch_unit']})", "limited_by": "Limited by"}
+    return (
+        f"The largest level at which the risk of depletion is at most {percent(table.risk[0])} for "
+        "every predator stock, and for the fished stock as a whole, with its Monte Carlo standard "
+        'error. "Over" gives the highest level tried. Caps in tonnes do not rise with the level.',
+        sheet(table.assign(level=levels), columns, 3),
+    )
+
+
+def _decisions(table: pd.DataFrame) -> tuple[str, Sheet]:
+    cells = [f"{row.highest_risk:.2f} / {row.stocks_depleted:.2f}" for row in table.itertuples()]
+    keys = {"member": "Member", "assumptions": "Assumptions", "trials": "Trials"}
+    strategies = {f"s{i}": name for i, name in enumerate(table.strategy.unique())}
+    table = table.assign(
+        cell=cells, column=table.strategy.map({v: k for k, v in strategies.items()})
+    )
+    wide = table.pivot(index=["case", *keys], columns="column", values="cell").reset_index()
+    return (
+        "The decision table. Each cell has the highest risk of depletion of any one stock, and the "
+        "share of predator stocks depleted. A risk of 0 in n trials may truly be up to about 4/n.",
+        sheet(wide, keys | strategies),
+    )
 
 
 def _statistics(table: pd.DataFrame, trials: int) -> tuple[str, Sheet]:

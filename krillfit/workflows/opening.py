@@ -11,7 +11,7 @@ from typing import TypeAlias
 import pandas as pd
 
 from krillfit.core.errors import InputError, unknown
-from krillfit.inputs import shipped
+from krillfit.inputs import shipped, strategy_file
 from krillfit.inputs.config import FitConfig, ObservationSource, Value, as_change, read_config
 from krillfit.inputs.files import Files
 from krillfit.inputs.text import read_bytes
@@ -106,16 +106,24 @@ def _sources(given: Data | Sequence[Data], files: Files, stem: str) -> list[Obse
 
 
 def copy_fit(fit: str, folder: Path) -> Path:
-    """Copy a shipped fit and its tables. Returns the path of the new TOML."""
-    fits = shipped.fits()
+    """Copy a shipped fit and its tables, or the shipped strategies. Returns the new TOML's path."""
+    fits, data = shipped.fits(), shipped.folder("calendar_data")
+    if fit == strategy_file.SHIPPED_NAME:
+        entries = strategy_file.read_strategies(path := strategy_file.locate(fit), Files())
+        files = {Path(p).name: read_bytes(Path(p)) for entry in entries for p in entry.paths}
+        return _copied(files, "strategies.toml", read_bytes(path), folder)
     if fit not in fits:
         raise InputError(unknown("fit", fit, fits))
     text = fits[fit].read_text(encoding="utf-8")
     tables = [*re.findall(r'"\.\./calendar_data/([^"]+)"', text), "sources.toml"]
-    files = {name: read_bytes(shipped.folder("calendar_data") / name) for name in tables}
+    files = {name: read_bytes(data / name) for name in tables}
     for name in re.findall(r'^model = "(.+\.py)"', text, re.MULTILINE):
         files[name] = read_bytes(shipped.folder("fits") / name)
-    files["fit.toml"] = text.replace("../calendar_data/", "").encode()
+    return _copied(files, "fit.toml", text.replace("../calendar_data/", "").encode(), folder)
+
+
+def _copied(others: Mapping[str, bytes], toml: str, text: bytes, folder: Path) -> Path:
+    files = {**others, toml: text}
     for name in files:
         if os.path.lexists(folder / name):
             raise InputError(f"{folder / name} exists already. Give a new or empty folder.")
@@ -125,4 +133,4 @@ def copy_fit(fit: str, folder: Path) -> Path:
             (folder / name).write_bytes(content)
     except OSError as error:
         raise InputError(f"cannot write to {folder}: {error.strerror}.") from None
-    return folder / "fit.toml"
+    return folder / toml

@@ -1,9 +1,7 @@
 """Project models under catch rules, and gather the risks."""
 
-import contextlib
 import dataclasses
 import importlib
-import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path, PurePath
@@ -21,16 +19,28 @@ from krillfit.inputs.config import TableSource, Value
 from krillfit.inputs.files import Files
 from krillfit.inputs.model_inputs import Inputs, Usage
 from krillfit.inputs.rule_files import RuleFile
-from krillfit.models import SHIPPED, STUDIES
-from krillfit.projection.batches import Experiment, run_batch
+from krillfit.inputs.user_code import blaming
+from krillfit.models import SHIPPED, STUDIES, design
+from krillfit.projection.batches import Experiment
+from krillfit.projection.largest_catch import NARROWING
 from krillfit.projection.study import Request, Study
-from krillfit.projection.tally import Tally, pooled
 from krillfit.storage import csv_tables
-from krillfit.workflows import risk_tables
+from krillfit.workflows import advice, risk_tables
 from krillfit.workflows.conditioned import Choice, source_of
 from krillfit.workflows.records import new_result, stored_config
+from krillfit.workflows.strategies import StrategyFile
+from krillfit.workflows.trial_runs import Runner
 
 _TABLES = ("sst",)  # the settings that are paths
+_STUDY_FACTS = (
+    "title",
+    "fishing_years",
+    "recovery_years",
+    "level_label",
+    "catch_unit",
+    "units",
+    "is_averaged",
+)
 
 
 @dataclass(frozen=True)
@@ -41,6 +51,8 @@ class Effort:
     allow_unconverged: bool
     batch: int
     workers: Workers
+    hessian: bool = False
+    model: Path | None = None
 
 
 def project(
@@ -53,11 +65,13 @@ def project(
     """`subject` is the name of a study that needs no fit, or else results by their names."""
     results = {} if isinstance(subject, str) else subject
     name, model = _model_of(subject)
-    if effort.draws is not None and not results:
-        raise InputError(f"{name} takes no --draws: it is not fitted.")
     trials = effort.trials or model.TRIALS
-    choice = Choice(trials, effort.seed, effort.draws, effort.allow_unconverged)
-    sources = [source_of(label, result, choice) for label, result in results.items()]
+    if effort.hessian and effort.draws is None:
+        effort = dataclasses.replace(effort, draws=min(trials, limits.EXPORTED_DRAWS))
+    if not results:
+        if effort.draws is not None or effort.model:
+            raise InputError(f"{name} takes no --draws, --hessian or --model: it is not fitted.")
+        request.refuse(name, **dict.fromkeys(("strategies", "risk"), "its study is fixed"))
 
     usage, files = Usage(), Files()
     tables = {
@@ -65,37 +79,53 @@ def project(
         for k, v in settings.items()
         if k in _TABLES
     }
-    inputs = Inputs(settings, tables, files, usage)
-    study: Study = model.study(request, inputs, [source for source, _ in sources])
-    depletion = inputs.setting("depletion", 0.75, least=0, most=1)
-    for spelling in settings.keys() - usage.spellings.keys() - usage.tables.keys():
-        raise InputError(
-            unknown("setting of this projection", spelling, [*usage.settings, *usage.tables])
-        )
-    experiment = Experiment(
-        study.cases, trials, effort.seed, study.fishing_years, study.recovery_years, depletion
+    inputs = Inputs({**design.implied_settings(request), **settings}, tables, files, usage)
+    choice = Choice(
+        trials,
+        effort.seed,
+        effort.draws,
+        effort.allow_unconverged,
+        effort.hessian,
+        effort.model,
+        is_noisy=bool(results) and inputs.setting("noise", True),
     )
-    _check_size(experiment)
+    opened = {label: source_of(label, result, choice) for label, result in results.items()}
+    with blaming([path for each in opened.values() for path in each.code]):
+        study: Study = model.study(request, inputs, [each.source for each in opened.values()])
+        depletion = inputs.setting("depletion", 0.75, least=0, most=1)
+        for spelling in settings.keys() - usage.spellings.keys() - usage.tables.keys():
+            raise InputError(
+                unknown("setting of this projection", spelling, [*usage.settings, *usage.tables])
+            )
+        years = (study.fishing_years, study.recovery_years)
+        experiment = Experiment(study.cases, trials, effort.seed, *years, depletion)
+        distinct = {label: each.distinct for label, each in opened.items() if each.distinct}
+        runner = Runner(study, experiment, effort.batch, effort.workers, progress, distinct)
+        runner.run()
+        for width in (None, *NARROWING) if request.risk is not None else ():
+            runner.run(advice.next_levels(runner.outcomes[0], request.risk or 0, depletion, width))
 
-    tallies = _run(experiment, effort, progress)
-    outcomes = [risk_tables.Outcome(case.name, case, tallies[case.name]) for case in study.cases]
-    if study.is_averaged:
-        average = [pooled(each) for each in zip(*tallies.values(), strict=True)]
-        outcomes.insert(0, risk_tables.Outcome(risk_tables.AVERAGE, study.cases[0], average))
-    own_tables, own_warnings = study.conclude(tallies) if study.conclude else ({}, [])
+    outcomes = runner.outcomes
+    own_tables, own_warnings = study.conclude(runner.tallies) if study.conclude else ({}, [])
     risks = risk_tables.tables(outcomes)
+    if request.risk is not None:
+        risks["largest_catch"] = advice.largest_catches(outcomes[0], request.risk, depletion)
+    if members := {label: each.members for label, each in opened.items() if each.members}:
+        risks["decisions"] = advice.decisions(outcomes, members, depletion)
 
+    strategies = request.strategies if isinstance(request.strategies, StrategyFile) else None
+    omissions = [*(text for each in opened.values() for text in each.omissions), *study.omissions]
     facts = {
         "name": name,
-        "title": study.title,
         "nll": None,
         "converged": all(_is_sound(result, effort) for result in results.values()),
         "warnings": [
-            *(warning for _, warnings in sources for warning in warnings),
+            *(warning for each in opened.values() for warning in each.warnings),
             *risk_tables.warnings(risks, study),
             *study.warnings,
             *own_warnings,
             *usage.notes(),
+            *dict.fromkeys(strategies.notes if strategies else ()),
         ],
         "findings": [],
         "sources": {label: result.record["fit_id"] for label, result in results.items()},
@@ -103,18 +133,18 @@ def project(
         "seed": effort.seed,
         "draws": effort.draws,
         "depletion": depletion,
-        **{
-            field.name: getattr(study, field.name)
-            for field in dataclasses.fields(study)
-            if field.name not in ("title", "cases", "inputs", "warnings", "conclude")
-        },
+        **{key: getattr(study, key) for key in _STUDY_FACTS},
+        "fished": study.cases[0].first.layout.fished,
+        "omissions": [*dict.fromkeys(omissions), "any error in the model's structure"],
         "settings": usage.settings,
         "inputs": _provenance(study, results, usage),
         "outcome_hash": shipped.digest(csv_tables.to_csv(risks["summary"])),
     }
-    scripts = [rule.script for rule in request.rules if isinstance(rule, RuleFile)]
+    rules = strategies.rules if strategies else request.rules
+    scripts = [rule.script for rule in rules if isinstance(rule, RuleFile)]
     given = [{PurePath(source.file).name: files.read(source.file)} for source in tables.values()]
     given += [{PurePath(script.path).name: script.source, **script.helpers} for script in scripts]
+    given += strategies.contents() if strategies else []
     return new_result("projection", facts, {**own_tables, **risks}, _inputs_kept(given, results))
 
 
@@ -137,47 +167,15 @@ def _model_of(subject: str | Mapping[str, Result]) -> tuple[str, ModuleType]:
     if len(models) > 1:
         raise InputError(f"these results are of different models: {' and '.join(models)}.")
     module = importlib.import_module(SHIPPED[models[0]]) if models[0] in SHIPPED else None
-    if module is None or not hasattr(module, "study"):
-        raise InputError(f"{models[0]} has no krill fishery to project. Fits of smom and foosa do.")
-    return models[0], module
+    return Path(models[0]).stem, module if module and hasattr(module, "study") else design
 
 
 def _is_sound(result: Result, effort: Effort) -> bool:
     """A reference set is sound whatever its flagged members did, as they carry no weight."""
-    if effort.draws is not None and not as_fit(result.record)["posterior"]["converged"]:
+    is_sampled = effort.draws is not None and not effort.hessian
+    if is_sampled and not as_fit(result.record)["posterior"]["converged"]:
         return False
     return result.converged or result.record["kind"] == "reference-set"
-
-
-def _check_size(experiment: Experiment) -> None:
-    runs = sum(
-        min(scenario.most_trials, experiment.trials)
-        for case in experiment.cases
-        for scenario in case.scenarios
-    )
-    if runs > limits.RUNS:
-        raise InputError(
-            f"these scenarios and trials make {runs:,.0f} runs, over the limit of {limits.RUNS:,}."
-        )
-    for case in experiment.cases:
-        if len({repr(start.layout) for start in case.starts.values()}) > 1:
-            raise InputError(f"the members of {case.name} differ in their areas, stocks or years.")
-
-
-def _run(experiment: Experiment, effort: Effort, progress: Progress) -> dict[str, list[Tally]]:
-    batches = experiment.batches(effort.batch)
-    advance = progress("Batches of trials", len(batches))
-    tallies = {c.name: [Tally() for _ in range(len(c.scenarios) + 1)] for c in experiment.cases}
-    with contextlib.closing(effort.workers.in_order(run_batch, experiment, batches)) as done:
-        for (index, _), blocks in zip(batches, done, strict=True):
-            for block in blocks:
-                for tally, more in zip(tallies[experiment.cases[index].name], block, strict=True):
-                    tally.add(more)
-            advance()
-    if effort.draws is not None:
-        for tally in itertools.chain(*tallies.values()):
-            tally.repeats = max(len(tally.every("catch")) / effort.draws, 1)
-    return tallies
 
 
 def _provenance(

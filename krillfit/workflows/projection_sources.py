@@ -9,7 +9,7 @@ from typing import Any
 
 from krillfit.core.errors import InputError, unknown
 from krillfit.core.result import Result
-from krillfit.inputs import shipped
+from krillfit.inputs import shipped, strategy_file
 from krillfit.inputs.config import Value
 from krillfit.inputs.rule_files import read_rule
 from krillfit.models import STUDIES
@@ -18,6 +18,7 @@ from krillfit.storage import folder
 from krillfit.workflows import opening, simulation
 from krillfit.workflows.opening import Location
 from krillfit.workflows.risk_tables import AVERAGE
+from krillfit.workflows.strategies import StrategyFile
 
 _MOST_LEVELS = 200
 
@@ -27,7 +28,15 @@ def _several(given: Any) -> list[Any]:
     return [given] if is_one else list(given)
 
 
-def request(catch: Any, gamma: Any, allocation: Any, rule: Any, years: int | None) -> Request:
+def request(
+    catch: Any,
+    gamma: Any,
+    allocation: Any,
+    rule: Any,
+    years: int | None,
+    strategies: Location | None,
+    risk: float | None,
+) -> Request:
     """Each of the first four is one value or several."""
     rules = [
         read_rule(Path(one).expanduser())
@@ -41,6 +50,8 @@ def request(catch: Any, gamma: Any, allocation: Any, rule: Any, years: int | Non
         [str(one) for one in _several(allocation)],
         [one if callable(one) else str(one) for one in rules],
         years,
+        None if strategies is None else StrategyFile.read(strategy_file.locate(strategies)),
+        risk,
     )
 
 

@@ -35,8 +35,12 @@ def tables(outcomes: Sequence[Outcome]) -> dict[str, pd.DataFrame]:
             labels = {"case": outcome.name, "strategy": scenario.strategy, "level": scenario.level}
             for name, columns in _parts(outcome, places, scenario, tally):
                 parts.setdefault(name, []).append(labels | columns)
-    order = ["summary", "risk", "relative", "fishery", "fans", "trials"]
-    return {name: _joined(parts[name]) for name in order if name in parts}
+    order = ["summary", "risk", "relative", "fishery", "fans", "trials", "catches"]
+    found = {name: _joined(parts[name]) for name in order if name in parts}
+    if "catches" in found:
+        first = ["strategy", "area", "season", "year", "mean", "max"]
+        found["catches"] = found["catches"][[*first, "case", "level"]]
+    return found
 
 
 def _joined(parts: Sequence[Columns]) -> pd.DataFrame:
@@ -79,14 +83,16 @@ def _parts(
         "fishery",
         {k: np.array(v)[rows] for k, v in {"area": [*fished, ALL_AREAS], **fishery}.items()},
     )
-    yield "summary", _summary(places, scenario, tally, fishery)
+    yield "summary", _summary(places, outcome.case.first.layout.fished, scenario, tally, fishery)
+    if "catches" in tally.sums:
+        yield "catches", _catches(outcome.case, areas[places.is_krill], tally)
     if scenario.is_main and outcome.name != AVERAGE:
         count = len(relative)
         yield (
             "trials",
             {
                 "trial": np.arange(count) + 1,
-                "set": np.resize(outcome.case.sets, count),
+                "set": outcome.case.numbers(count),
                 **{name: tally.every(name) for name in ("catch", "variability")},
                 **{f"relative[{g}]": relative[:, i] for g, i in places.wholes.items()},
             },
@@ -125,21 +131,39 @@ def _fishery(tally: Tally) -> Columns:
     return columns
 
 
-def _summary(places: Places, scenario: Scenario, tally: Tally, fishery: Columns) -> Columns:
+def _summary(
+    places: Places, fished: str, scenario: Scenario, tally: Tally, fishery: Columns
+) -> Columns:
     """All areas together: what the fishery gains, against what it risks."""
     depleted, error, _ = tally.estimate("stocks_depleted")
     krill, krill_error, _ = (
-        values[places.wholes["krill"]] for values in tally.estimate("depletion")
+        values[places.wholes[fished]] for values in tally.estimate("depletion")
     )
+    count = len(tally.every("catch"))
     return {
         "is_main": scenario.is_main,
-        "trials": len(tally.every("catch")),
+        "trials": count,
         **{name: values[-1] for name, values in fishery.items() if "open" not in name},
         "stocks_depleted": depleted[0],
         "stocks_depleted_se": error[0],
         "krill_depleted": krill,
         "krill_depleted_se": krill_error,
+        "independent_trials": count / tally.repeats,
+        "lost": tally.estimate("lost")[0][0] if "lost" in tally.sums else np.nan,
     }
+
+
+def _catches(case: Case, areas: Any, tally: Tally) -> Columns:
+    """For each area and subarea. Their total is left out, as `max` does not add up."""
+    mean, most = (each.T for each in (tally.estimate("catches")[0], tally.peaks["catches"]))
+    layout = case.first.layout
+    years = layout.first_year + layout.catch_lag + np.arange(mean.shape[-1])
+    grids = np.meshgrid(areas, case.first.world.seasons, years, indexing="ij")
+    columns = dict(
+        zip(("area", "season", "year", "mean", "max"), (*grids, mean, most), strict=True)
+    )
+    kept = (areas != ALL_AREAS) | (len(areas) == 1)
+    return {name: values[kept].ravel() for name, values in columns.items()}
 
 
 def _fans(outcome: Outcome, labels: Columns, tally: Tally) -> Columns:
@@ -179,4 +203,10 @@ def warnings(risks: Mapping[str, pd.DataFrame], study: Study) -> Iterator[str]:
         yield (
             f"Even unfished, these fall to under {COLLAPSE:.0%} of their first size in the median "
             f"trial: {names(rows)}. Their size relative to unfished says little."
+        )
+    most = ends.index.get_level_values("group").map(lambda group: study.runaways.get(group, np.inf))
+    if len(rows := ends[ends["last"] > most.to_numpy() * ends["first"]].reset_index()):
+        yield (
+            f"Even unfished, these run away in the median trial, past the plausible multiple of "
+            f"their first size: {names(rows)}. Their risks say little."
         )

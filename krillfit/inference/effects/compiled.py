@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from krillfit.core.compiling import jit
-from krillfit.inference.effects import marginal, newton
+from krillfit.inference.effects import factor, marginal, newton
 from krillfit.inference.objective.joint import Structure
 
 
@@ -15,12 +15,13 @@ class Compiled(NamedTuple):
     products: Callable[..., Any]
     settled: Callable[..., newton.Descent]
     chord: Callable[..., Any]
-    marginal: Callable[..., marginal.Marginal]
+    marginal: Any  # it may be compiled ahead of its first call
     variances: Callable[..., Any]
     quantity_spreads: Callable[..., Any]
     location_spreads: Callable[..., Any]
     drawn: Callable[..., Any]
     slope_in_noise: Callable[..., Any]
+    coloured: Callable[..., Any]
 
 
 @functools.lru_cache(maxsize=32)
@@ -38,4 +39,5 @@ def compiled(structure: Structure) -> Compiled:
         own(marginal.spreads, lambda found: found.comparison.location),
         own(marginal.drawn),
         own(marginal.slope_in_noise),
+        jit(factor.coloured),
     )

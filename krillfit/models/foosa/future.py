@@ -27,7 +27,7 @@ _GRAMS_A_TONNE = 1e6
 
 
 class _Now(NamedTuple):
-    count: jax.Array  # of the years projected
+    years: jax.Array  # projected so far
     state: State
     quota: Quota
     is_reassessed: jax.Array  # whether the quota has taken the place of the limits
@@ -89,13 +89,13 @@ def _step(
     controls, first, seasons = data["controls"], now.first, len(data["M"])
     data = season.prepared(with_factors(p, data), is_fished=controls["level"] > 0)
     tonnes_each = (fishery.grams_each(data) / _GRAMS_A_TONNE)[np.newaxis]
-    cycle = data["pattern_cycle"][now.count % len(data["pattern_cycle"])]
+    cycle = data["pattern_cycle"][now.years % len(data["pattern_cycle"])]
     given = catch * cycle / tonnes_each
     if data["is_rescaled"]:  # the first allocation rests on the oldest lagged stock
         given *= ratio(first.krill[0], first.krill[-1], 1)[np.newaxis]
     interval = controls.get("reassess_within", 0)
     is_due = [
-        fishery.is_reassessment(data, now.count, k, interval, data["future_years"])
+        fishery.is_reassessment(data, now.years, k, interval, data["future_years"])
         for k in range(seasons)
     ]
 
@@ -112,7 +112,7 @@ def _step(
             data, state, quota, controls["allocation"].astype(int), gamma, errors
         )
         quota = quota._replace(numbers=jnp.where(is_due[k], fresh, quota.numbers))
-        placing = data["catch_pattern"][(now.count * seasons + k) % len(data["catch_pattern"])]
+        placing = data["catch_pattern"][(now.years * seasons + k) % len(data["catch_pattern"])]
         own = quota.numbers * placing * jnp.any(catch > 0)
         return quota, jnp.where(now.is_reassessed | is_due[k], own, given[k])
 
@@ -132,7 +132,7 @@ def _step(
         now.state.numbers[0] / first.numbers[0],
         season.breeding_effort(data, after) / season.breeding_effort(data, first),
     )
-    return _Now(now.count + 1, after, quota, now.is_reassessed | is_due[-1], first), {
+    return _Now(now.years + 1, after, quota, now.is_reassessed | is_due[-1], first), {
         "krill": after.krill[0],
         **{group: after.numbers[0][slice(*span)] for group, span in data["groups"]},
         **{f"{group}_recruits": recruits[slice(*span)] for group, span in data["groups"]},

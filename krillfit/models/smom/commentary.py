@@ -65,11 +65,11 @@ def _leslie_warnings(
             )
     short: dict[tuple[str, str, str, float], list[str]] = {}
     labels = (geography.labels("R"), geography.labels("depletion"))
-    for population, nu, *key in zip(
+    for population, nu, stock, crowded, growth in zip(
         geography.populations, run.output["nu"], *labels, fastest, strict=True
     ):
-        if nu >= 1 and key[-1] >= 1:
-            short.setdefault((population.group, *key), []).append(population.area)  # type: ignore[arg-type]
+        if nu >= 1 and growth >= 1:
+            short.setdefault((population.group, stock, crowded, growth), []).append(population.area)
     for (group, stock, crowded, growth), areas in short.items():
         asked, is_balanced = (
             run.values[f"R[{stock}]"],

@@ -31,7 +31,7 @@ Data = Mapping[str, Any]
 
 
 class _Now(NamedTuple):
-    count: jax.Array  # of the years projected
+    years: jax.Array  # projected so far
     stocks: State
     drivers: dict[str, jax.Array]  # of the departures
     growth_error: jax.Array  # standardised, in each zone
@@ -126,10 +126,10 @@ def _drivers(p: Mapping[str, Any], data: Data, now: _Now, noise: Data) -> dict[s
     drivers = dict(now.drivers)
     if "krill" in drivers:
         fresh = p["sigma[krill]"] * noise["krill"]
-        drivers["krill"] = jnp.where(now.count > 0, fresh, drivers["krill"])
+        drivers["krill"] = jnp.where(now.years > 0, fresh, drivers["krill"])
     if "recruits" in drivers:
         fresh = jnp.stack([p[name] for name in data["recruit_sds"]]) * noise["recruits"]
-        is_new = (len(data["after_step"]) - 1 + now.count) % data["block_years"] == 0
+        is_new = (len(data["after_step"]) - 1 + now.years) % data["block_years"] == 0
         drivers["recruits"] = jnp.where(is_new, fresh, drivers["recruits"])
     if "losses" in drivers:
         drivers["losses"] = data["future_losses"] * data["loss_ramp"][-1]
@@ -149,7 +149,7 @@ def _step(
     most = jnp.where(is_capped, 1 / p["P"][data["places"]["P"]], jnp.inf)
     success = jnp.minimum(success * rules.lognormal(data["sigma_BR"], noise["breeding"]), most)
 
-    sst = data["future_sst"][now.count % len(data["future_sst"])]
+    sst = data["future_sst"][now.years % len(data["future_sst"])]
     conditions = krill.Conditions(
         growth=krill.growth_rates(p, data, sst) * (p["r_step"] if data["after_step"][-1] else 1),
         exchange=ndtr(noise["exchange"].reshape(catch.shape))
@@ -162,13 +162,13 @@ def _step(
     (after, *others), record = year(data, traits, now.stocks, success * luck, move_krill, 0)
     error, autumn = now.growth_error, record["autumn_krill"]
     if "growth" in noise:
-        rho = jnp.where(now.count > 0, data["rho_growth"], 0)
+        rho = jnp.where(now.years > 0, data["rho_growth"], 0)
         error = rho * error + jnp.sqrt(1 - rho**2) * noise["growth"]
         after *= rules.lognormal(data["sigma_growth"], error)[data["zone"]]
 
     relative = (a / b for a, b in zip((seen, numbers, success), now.first, strict=True))
     stocks = (after, others[0], others[1])
-    return now._replace(count=now.count + 1, stocks=stocks, drivers=drivers, growth_error=error), {
+    return now._replace(years=now.years + 1, stocks=stocks, drivers=drivers, growth_error=error), {
         "krill": after,
         **{group: others[0][slice(*span)] for group, span in data["groups"]},
         **observables.observe(p, data, numbers, success, seen, autumn * moved.krill_seen),

@@ -81,4 +81,5 @@ def gather(result: Result) -> Export:
         origin="reference set" if record["kind"] == "reference-set" else "best fit",
         input_hashes=record["input_hashes"],
         sets=sets,
+        warnings=[],
     )

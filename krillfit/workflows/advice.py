@@ -1,0 +1,102 @@
+"""What a projection says to a manager: the largest catch, and a table to decide by."""
+
+import dataclasses
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from krillfit.core.model import Flags, Floats
+from krillfit.projection import largest_catch
+from krillfit.projection.study import Scenario
+from krillfit.projection.tally import Places, Tally, divide
+from krillfit.workflows.risk_tables import Outcome
+
+
+def _guarded(outcome: Outcome) -> tuple[Flags, list[str]]:
+    """Each predator stock, and the fished stock as a whole."""
+    layout = outcome.case.first.layout
+    places = Places(layout)
+    chosen = places.is_predator_stock.copy()
+    chosen[places.wholes[layout.fished]] = True
+    return chosen, [f"{group}[{area}]" for group, area in np.array(places.labels)[chosen]]
+
+
+def _by_strategy(outcome: Outcome) -> Iterator[tuple[Scenario, dict[float, Tally]]]:
+    pairs = list(zip(outcome.case.scenarios, outcome.tallies[1:], strict=True))
+    for main in (scenario for scenario, _ in pairs if scenario.is_main):
+        own = [(s.level, tally) for s, tally in pairs if s.strategy == main.strategy]
+        yield main, dict(sorted(own, key=lambda pair: pair[0]))
+
+
+def _crossings(outcome: Outcome, tallies: Mapping[float, Tally], depletion: float) -> Floats:
+    chosen = _guarded(outcome)[0]
+    relative = {level: tally.every("relative")[:, chosen] for level, tally in tallies.items()}
+    return largest_catch.crossings(relative, depletion)
+
+
+def next_levels(
+    outcome: Outcome, risk: float, depletion: float, width: float | None
+) -> list[Scenario]:
+    """A ladder if there is no `width`; and then a level on each side of the answer so far."""
+    scenarios = []
+    for main, tallies in _by_strategy(outcome):
+        wanted = [main.level * multiple for multiple in largest_catch.LADDER]
+        if width is not None:
+            level = largest_catch.largest(_crossings(outcome, tallies, depletion), risk).level
+            wanted = [level * (1 - width), level * (1 + width)] if math.isfinite(level) else []
+        fresh = {float(f"{level:.4g}") for level in wanted} - tallies.keys()
+        scenarios += [dataclasses.replace(main, level=x, is_main=False) for x in sorted(fresh)]
+    return scenarios
+
+
+def largest_catches(outcome: Outcome, risk: float, depletion: float) -> pd.DataFrame:
+    rows, names = [], _guarded(outcome)[1]
+    for main, tallies in _by_strategy(outcome):
+        crossed, highest = _crossings(outcome, tallies, depletion), max(tallies)
+        level, first = largest_catch.largest(crossed, risk)
+        taken = [0, *(tally.estimate("catch")[0][-1] for tally in tallies.values())]
+        row: dict[str, Any] = {"case": outcome.name, "strategy": main.strategy, "risk": risk}
+        row |= {"level": min(level, highest), "level_se": math.nan, "limited_by": ""}
+        if is_reached := math.isfinite(level):
+            error = largest_catch.error(crossed, risk, highest, tallies[highest].repeats)
+            row |= {"level_se": error, "limited_by": names[first]}
+        catch = np.interp(row["level"], [0, *tallies], taken)
+        rows.append(row | {"catch": catch, "is_reached": is_reached})
+    return pd.DataFrame(rows)
+
+
+def decisions(
+    outcomes: Sequence[Outcome], members: Mapping[str, Mapping[int, str]], depletion: float
+) -> pd.DataFrame:
+    """For each member of a reference set and each strategy, at its main level."""
+    rows = []
+    for outcome in outcomes:
+        chosen, names = _guarded(outcome)
+        is_predator = Places(outcome.case.first.layout).is_predator_stock[chosen]
+        for main, tallies in _by_strategy(outcome) if members.get(outcome.name) else ():
+            catch, relative = (tallies[main.level].every(k) for k in ("catch", "relative"))
+            numbers = np.array(outcome.case.numbers(len(catch)))
+            for number, assumptions in members[outcome.name].items():
+                own = relative[numbers == number][:, chosen]
+                depleted, scored = np.sum(own < depletion, axis=0), np.sum(~np.isnan(own), axis=0)
+                risks = np.nan_to_num(divide(depleted, scored))
+                rows.append(
+                    {
+                        "case": outcome.name,
+                        "member": number,
+                        "assumptions": assumptions,
+                        "strategy": main.strategy,
+                        "level": main.level,
+                        "trials": len(own),
+                        "catch": catch[numbers == number].mean(),
+                        "stocks_depleted": float(
+                            divide(depleted[is_predator].sum(), scored[is_predator].sum())
+                        ),
+                        "highest_risk": risks.max(),
+                        "highest_for": names[np.argmax(risks)] if risks.any() else "",
+                    }
+                )
+    return pd.DataFrame(rows)
