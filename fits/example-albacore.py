@@ -53,6 +53,7 @@ def build(inputs):
         observables={group: Observable([area], dispersion="sigma_o")},
         years=years,
         data={"catch": catch.to_numpy()},
+        catches={"biomass": catch.to_numpy()},
         units={group: "CPUE"},
-        future=Future(step, lambda p, out: out["biomass"][:, -1], "biomass", {"process": 1}),
+        future=Future(step, lambda p, out: out["biomass"][-1:], "biomass", {"process": 1}),
     )

@@ -8,6 +8,7 @@ a function also writes a results folder there, report included. Bad input raises
 from __future__ import annotations
 
 import contextlib
+import os
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -143,21 +144,25 @@ def profile(
     level: float | None = None,
     points: int = 40,
     model: Location | None = None,
+    pair: Sequence[str] = (),
     progress: bool = False,
 ) -> Result:
     """Add profile curves to a fit: by default, those of all its free parameters.
 
     A name is a parameter, a derived value, `group[area,year]`, or a ratio `A/B` of two of those.
+    `pair` names two whose joint confidence region is wanted.
     A results folder is updated in place. `model` is the .py file, for a model of your own.
     """
-    from krillfit.workflows import profiling
+    from krillfit.workflows import pairs, profiling
 
     check_options(locals())
     wanted = [names] if isinstance(names, str) else names
 
     def extend(result: Result, problem: Problem, bars: Progress) -> Result:
         chosen = level_of(result.record) if level is None else level
-        return profiling.profile(problem, result, wanted, chosen, points, bars)
+        if wanted or not pair:
+            result = profiling.profile(problem, result, wanted, chosen, points, bars)
+        return pairs.profile_pair(problem, result, pair, chosen, points, bars) if pair else result
 
     return _extend(results, model, extend, progress)
 
@@ -330,6 +335,35 @@ def project(
     return _run(
         lambda bars: projecting.project(subject, request, settings, effort, bars), out, progress
     )
+
+
+def compare(fits: Sequence[Result | Location], *, out: Location | None = None) -> Result:
+    """Set fits side by side. The table `models` has their AIC, unless their data differ."""
+    from krillfit.core.result import Result
+    from krillfit.workflows import comparing
+
+    named: dict[str, Result] = {}
+    for each in [fits] if isinstance(fits, str | os.PathLike | Result) else fits:
+        result = each if isinstance(each, Result) else load(each)
+        name = each.record["name"] if isinstance(each, Result) else Path(each).resolve().name
+        named[name + (f" {len(named) + 1}" if name in named else "")] = result
+    return _run(lambda _: comparing.compare(named), out)
+
+
+def report(
+    results: Result | Location, *, out: Location, figures: str = "pdf", tables: str = "docx"
+) -> list[Path]:
+    """Write a report's figures, tables and methods as files for a paper. Returns their paths.
+
+    `figures` is pdf, svg or png, and `tables` is docx, latex or csv. `out` is a folder.
+    """
+    from krillfit.core.result import Result
+    from krillfit.reports import paper
+    from krillfit.storage import paper_folder
+
+    result = results if isinstance(results, Result) else load(results)
+    files = paper.files(result, figures.casefold(), tables.casefold())
+    return paper_folder.write(Path(out).expanduser(), files)
 
 
 def read_admb(path: Location) -> pd.DataFrame:

@@ -81,6 +81,10 @@ _PARAMETERS = {
     "scheduler": _option(str | None, "ADDRESS", "A Dask cluster's, in place of --workers."),
     "model": _option(Path | None, "FILE", "The .py file, for a model of your own."),
     "points": _option(int, "N", "About how many points on each curve."),
+    "pair": _option(tuple[str, str] | None, "A B", "Find the joint region of these two."),
+    "fits": _argument(list[Path], "DIR DIR...", "The results folders of fits."),
+    "figures": _option(str, "F", "pdf, svg or png."),
+    "tables": _option(str, "F", "docx, latex or csv."),
     "prior": _several(str, "NAME=PRIOR", "As in 'h[seals]=beta(2,2)'."),
     "method": _option(str, "NAME", "The sampler: nuts, mixture, or auto to let krillfit choose."),
     "chains": _option(int, "N", "How many chains."),
@@ -174,7 +178,7 @@ def _simulate(run: Callable[[], Any], given: dict[str, Any]) -> None:
 @_command(api.profile, level=_option(float | None, "P", "[default: the fit's level]"))
 def _profile(run: Callable[[], Any], given: dict[str, Any]) -> None:
     """Add whole profile curves, of parameters or derived quantities, to a fit."""
-    _finish(run(), given["results"], "profile_limits")
+    _finish(run(), given["results"], "pairs" if "pair" in given else "profile_limits")
 
 
 @_command(api.reference_set)
@@ -228,6 +232,20 @@ def _project(run: Callable[[], Any], given: dict[str, Any]) -> None:
 
     out = given.setdefault("out", usual_folder(given["source"]))
     _finish(run(), out)
+
+
+@_command(api.compare, out=_option(Path | None, "DIR", "[default: results/comparison]"))
+def _compare(run: Callable[[], Any], given: dict[str, Any]) -> None:
+    """Set fits side by side: estimates, trajectories, inputs and AIC."""
+    out = given.setdefault("out", Path("results") / "comparison")
+    _finish(run(), out)
+
+
+@_command(api.report, out=_option(Path, "PATH", "A folder for the files.", "--out"))
+def _report(run: Callable[[], Any], given: dict[str, Any]) -> None:
+    """Write figures, tables and a methods paragraph as files for a paper."""
+    paths = run()
+    typer.echo(f"Wrote {len(paths)} files in {given['out']}. captions.txt lists them.")
 
 
 @app.command("list")

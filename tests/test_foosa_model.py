@@ -129,7 +129,7 @@ def test_a_limit_in_million_tonnes_is_taken(limit):
     ("case", "settings"),
     [
         ("option3_reassess5", {"reassess": 5}),
-        ("option3_rescale_start20", {"rescale": True, "fishing_start": 20}),
+        ("option3_rescale_start20", {"rescale": True, "start_year": 20}),
     ],
 )
 def test_the_original_programs_reassessment_and_rescaling(case, settings):

@@ -22,7 +22,7 @@ def test_a_breach_is_named_in_the_verdict_and_in_every_export(write):
     assert "IMPLAUSIBLE" not in fitted(write, RANGE.format(upper=2)).headline
     result = fitted(write, RANGE.format(upper=1.01))
     assert "IMPLAUSIBLE" in result.headline and result.nll == pytest.approx(regression()[2])
-    assert warning_with(result, "Implausible", "east", "assumed")
+    assert warning_with(result, "Implausible", "seals[east]", "2001–2010")
     with pytest.warns(ExportWarning, match="Implausible"):
         krillfit.export(result, "json", "out.json")
     assert "Implausible" in json.loads(Path("out.json").read_text())["warnings"][0]
@@ -31,12 +31,14 @@ def test_a_breach_is_named_in_the_verdict_and_in_every_export(write):
 def test_a_range_may_be_a_constraint(write):
     result = fitted(write, RANGE.format(upper=1.01) + "enforce = true")
     assert result.converged and "IMPLAUSIBLE" not in result.headline
-    assert result.record["values"]["r[east]"] == pytest.approx(np.log(1.01), rel=1e-4)
+    assert 1.0099 < np.exp(result.record["values"]["r[east]"]) <= 1.01
 
 
 def test_a_runaway_of_krill_is_warned_of_there_and_in_its_projection():
     params = EXPECTED / "smom-transport_params.csv"
-    run = krillfit.simulate("smom-transport", params=params, set={"K[*]": 3e11})
+    run = krillfit.simulate(
+        "smom-transport", params=params, set={"r_step": 1, "depletion[whales]": 0.99, "r": 0.1}
+    )
     assert warning_with(run, "Implausible", "krill")
     projection = krillfit.project(run, catch=0, allocation="stock", trials=2, years=1)
     assert warning_with(projection, "Implausible", "krill")

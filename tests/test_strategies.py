@@ -19,7 +19,7 @@ STRATEGIES = """
 name = "caps"
 total = 620000
 shares = "stock"
-caps = { 48.1 = 155000, "48.2" = "20%" }
+caps = { 48.1 = 135000, "48.2" = "20%" }
 displaced = "redistribute"
 
 [[strategies]]
@@ -108,8 +108,8 @@ def test_caps_hold_from_the_first_year_and_the_rest_is_redistributed(projected):
         "max",
     ]
     yearly = catches(projected, "caps", "max").groupby(["area", "year"]).sum()
-    assert (yearly["48.1"] <= 155000).all() and (yearly["48.2"] <= 124000).all()
-    assert_allclose(yearly["48.1"], 155000)
+    assert (yearly["48.1"] <= 135000).all() and (yearly["48.2"] <= 124000).all()
+    assert_allclose(yearly["48.1"], 135000)
     assert_allclose(yearly[list(SUBAREAS)].groupby("year").sum(), 620000)
 
 
@@ -199,7 +199,7 @@ def test_the_shipped_strategies_keep_their_labels_and_say_what_is_left_out(past,
     page = Path("past/projection/report.html").read_text(encoding="utf-8")
     assert "0 of 200 (under 0.019)" in page  # Wilson's limit, 3.84 / 203.84
     assert "process error in the krill stock" in page
-    assert catches(result, "2022 proposal")["48.1", :, 2007].sum() <= 592989
+    assert catches(result, "2022 proposal")["48.1", :, 2007].sum() == pytest.approx(592989)
 
 
 def test_the_largest_catch_is_the_quantile_worked_by_hand(write):

@@ -92,7 +92,13 @@ class ProjectionRecord(_Common):
     omissions: NotRequired[list[str]]  # what the risks leave out
 
 
-Record = FitRecord | SimulationRecord | SetRecord | ProjectionRecord
+class ComparisonRecord(_Common):
+    kind: Literal["comparison"]
+    fits: dict[str, str]  # the fit_id of each
+    aic_refusal: str  # why there is no AIC, if there is none
+
+
+Record = FitRecord | SimulationRecord | SetRecord | ProjectionRecord | ComparisonRecord
 
 
 def _other(record: Record, needed: str) -> InputError:
@@ -124,8 +130,8 @@ def as_projection(record: Record) -> ProjectionRecord:
 
 
 def as_conditioned(record: Record) -> FitRecord | SimulationRecord | SetRecord:
-    if record["kind"] == "projection":
-        raise InputError("these results hold a projection. Give those of the fit instead.")
+    if record["kind"] == "projection" or record["kind"] == "comparison":
+        raise InputError(f"these results hold a {record['kind']}. Give those of the fit instead.")
     return record
 
 

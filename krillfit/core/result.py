@@ -84,6 +84,13 @@ class Result:
                 years += f" and {record['recovery_years']} of recovery"
             doubt = "" if self.converged else " Its source had NOT CONVERGED."
             return f"Projected {record['trials']:,} trials, with {years}.{doubt}"
+        if record["kind"] == "comparison":
+            models = self.tables["models"]
+            if record["aic_refusal"]:
+                return f"Compared {len(models)} fits. There is no AIC, as {record['aic_refusal']}."
+            return (
+                f"Compared {len(models)} fits. {models.fit[models.aic.idxmin()]} has the least AIC."
+            )
         words = (
             ("Simulated", "Could not be run")
             if record["kind"] == "simulation"
@@ -101,7 +108,7 @@ class Result:
     def __repr__(self) -> str:
         lines = [f"{self.record['name']}: {self.headline}"]
         if "estimates" in self.tables:
-            shown = self.estimates[["name", "estimate", "se", "lower", "upper"]]
+            shown = self.estimates.filter(["fit", "name", "estimate", "se", "lower", "upper"])
             lines.append(shown.to_string(index=False, float_format="{:.4g}".format, na_rep=""))
         lines += [f"Warning: {warning}" for warning in self.warnings]
         encoding = getattr(sys.stdout, "encoding", None) or "utf-8"

@@ -8,11 +8,15 @@ from krillfit.reports.sheets import Sheet
 
 
 @dataclass(frozen=True)
-class Folded:
-    """A table that the reader opens when wanted."""
-
-    summary: str
+class Table:
+    title: str
     sheet: Sheet
+    caption: str = ""
+    is_folded: bool = False  # on the page, until the reader opens it
+
+
+def folded(title: str, sheet: Sheet) -> Table:
+    return Table(title, sheet, is_folded=True)
 
 
 @dataclass(frozen=True)
@@ -21,7 +25,12 @@ class Banner:
     is_good: bool
 
 
-Block = str | Sheet | Folded | Banner | Picture
+@dataclass(frozen=True)
+class Remarks:
+    texts: Sequence[str]
+
+
+Block = str | Table | Remarks | Banner | Picture
 
 
 @dataclass(frozen=True)

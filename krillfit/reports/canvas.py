@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 import matplotlib as mpl
 import matplotlib.style
 import numpy as np
+import pandas as pd
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
@@ -25,13 +26,28 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 from krillfit.core.errors import shorten
 
 Item = TypeVar("Item")
+WHISKERS = "whiskers"
 
 # Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#8C7B00", "#555555")
 MODEL, OBSERVED, INK, FAINT = COLOURS[0], COLOURS[5], "#222222", "#999999"
 
+# So that series can be told apart in grey as well.
+_DASHES = (
+    "-",
+    (0, (4, 1.3)),
+    (0, (1, 1)),
+    (0, (4, 1, 1, 1)),
+    (0, (7, 2)),
+    (0, (2, 2)),
+    (0, (3, 1, 1, 1, 1, 1)),
+)
+_MARKERS, _HATCHES = "osD^v<>Pp*h", ("", "////", "....", "\\\\\\\\", "xxxx", "----", "||||")
+
 _WIDTH = 7.2  # inches
-_DOTS_AN_INCH = 170
+_DOTS_AN_INCH, _PRINT_DOTS = 170, 300
+_LEGEND_LETTER, _LEGEND_KEY, _LEGEND_ROW = 0.06, 0.42, 0.14  # inches
+_MOST_ENTRIES, _LONGEST_ENTRY = 24, 34
 _MOST_PANELS = 24
 _TICK_FONT, _TICK_LENGTH, _TICK_GAP = 6.8, 2.5, 2  # points
 _STYLE = {
@@ -47,11 +63,13 @@ _STYLE = {
     "legend.frameon": False,
     "legend.loc": "upper right",
     "legend.borderaxespad": 0.1,
-    "legend.handlelength": 1.6,
+    "legend.handlelength": 2.2,
     "legend.columnspacing": 1.3,
     "legend.labelspacing": 0.2,
     "text.parse_math": False,  # a dollar sign in a user's label is only a dollar sign
     "text.hinting": "no_hinting",
+    "pdf.fonttype": 42,  # journals refuse Type 3
+    "hatch.linewidth": 0.4,
 }
 
 
@@ -59,7 +77,20 @@ _STYLE = {
 class Picture:
     title: str
     caption: str
-    png: str  # base64
+    figure: Figure
+    numbers: pd.DataFrame | None = None  # where they cannot be read off its lines
+
+    def saved(self, format: str) -> bytes:
+        """For print. It must be called in the house style."""
+        self.figure.savefig(image := io.BytesIO(), format=format, dpi=_PRINT_DOTS)
+        return image.getvalue()
+
+    @property
+    def png(self) -> str:
+        """For the page, in base64."""
+        image = io.BytesIO()
+        self.figure.canvas.print_png(image, pil_kwargs={"compress_level": 3})  # type: ignore[attr-defined]
+        return base64.b64encode(image.getvalue()).decode()
 
 
 @contextlib.contextmanager
@@ -119,9 +150,10 @@ class Panels:
         *,
         left: float = 0.62,
         height: float = 0,
+        columns: int = 0,
     ) -> None:
         count = len(titles)
-        columns = count if count <= 4 else 3 if count in (5, 6, 9) else 4
+        columns = columns or (count if count <= 4 else 3 if count in (5, 6, 9) else 4)
         rows = math.ceil(count / columns)
         panel_height = height or {1: 2.6, 2: 2.1, 3: 1.6}.get(columns, 1.35 if rows == 1 else 1.05)
         second_line = 0.12 * any("\n" in title for title in titles)
@@ -140,9 +172,11 @@ class Panels:
             axes = self.figure.add_axes(
                 (x / _WIDTH, y / total, panel_width / _WIDTH, panel_height / total)
             )
-            most = int(panel_width * 19)
-            lines = [shorten(line, most) for line in title.split("\n", 1)]
-            axes.set_title("\n".join(lines), loc="left")
+            most = int((panel_width + (0.1 if column + 1 == columns else gap - 0.1)) * 17)
+            lines = [shorten(line, int(most * 1.25)) for line in title.split("\n", 1)]
+            size = 8 * min(1, most / max(1, *map(len, lines)))
+            axes.set_title("\n".join(lines), loc="left", fontsize=size)
+            axes.set_label(title.replace("\n", ", "))
             for axis, length, least in (
                 (axes.xaxis, panel_width, 3),
                 (axes.yaxis, panel_height * 1.5, 4),
@@ -159,17 +193,37 @@ class Panels:
         middle = (bottom + total - top) / 2 / total
         self.figure.text(0.05 / _WIDTH, middle, y_label, rotation=90, ha="left", va="center")
 
-    def picture(self, title: str, caption: str) -> Picture:
+    def picture(self, title: str, caption: str, numbers: pd.DataFrame | None = None) -> Picture:
         entries: dict[str, Artist] = {}
         for axes in self.axes:
-            handles, labels = axes.get_legend_handles_labels()
-            entries |= {label[:30]: handle for handle, label in zip(handles, labels, strict=True)}
-        if entries:
-            shown = list(entries)[:12]
-            self.figure.legend([entries[label] for label in shown], shown, ncols=min(len(shown), 6))
-        image = io.BytesIO()
-        self.figure.canvas.print_png(image, pil_kwargs={"compress_level": 3})  # type: ignore[attr-defined]
-        return Picture(title, caption, base64.b64encode(image.getvalue()).decode())
+            for handle, label in zip(*axes.get_legend_handles_labels(), strict=True):
+                entries.setdefault(label, handle)
+        if shown := list(entries)[:_MOST_ENTRIES]:
+            labels = [shorten(label, _LONGEST_ENTRY) for label in shown]
+            columns = _legend_columns(labels)
+            self._heighten(_LEGEND_ROW * max(math.ceil(len(shown) / columns) - 2, 0))
+            self.figure.legend([entries[label] for label in shown], labels, ncols=columns)
+        return Picture(title, caption, self.figure, numbers)
+
+    def _heighten(self, inches: float) -> None:
+        """Add room at the top."""
+        if not inches:
+            return
+        share = (old := self.figure.get_figheight()) / (old + inches)
+        self.figure.set_figheight(old + inches)
+        for axes in self.axes:
+            x, y, width, height = axes.get_position(original=True).bounds
+            axes.set_position((x, y * share, width, height * share))
+        for text in self.figure.texts:
+            text.set_y(text.get_position()[1] * share)
+
+
+def _legend_columns(labels: Sequence[str]) -> int:
+    def width(columns: int) -> float:
+        parts = np.array_split([len(label) for label in labels], columns)
+        return sum(_LEGEND_KEY + _LEGEND_LETTER * part.max() for part in parts)
+
+    return next((n for n in range(len(labels), 1, -1) if width(n) < _WIDTH - 0.1), 1)
 
 
 def compact(value: float, _position: Any = None) -> str:
@@ -194,7 +248,24 @@ def colour(index: int) -> str:
     return COLOURS[index % len(COLOURS)]
 
 
+def line_style(index: int) -> dict[str, Any]:
+    return {"color": colour(index), "ls": _DASHES[index % len(_DASHES)]}
+
+
+def marker(index: int) -> str:
+    return _MARKERS[index % len(_MARKERS)]
+
+
+def area_style(index: int) -> dict[str, Any]:
+    hatch = _HATCHES[index % len(_HATCHES)]
+    return {"facecolor": colour(index), "edgecolor": "white", "lw": 0.3, "hatch": hatch}
+
+
+def spaced(name: str) -> str:
+    return name[:1].upper() + name[1:].replace("_", " ")
+
+
 def whiskers(axes: Axes, x: np.ndarray, low: np.ndarray, high: np.ndarray, **style: object) -> None:
     """Upright lines, as one broken line, which is far quicker to draw than a collection."""
     y = np.column_stack([low, high, np.full(len(x), np.nan)]).ravel()
-    axes.plot(np.repeat(x, 3), y, solid_capstyle="butt", **style)  # type: ignore[arg-type]
+    axes.plot(np.repeat(x, 3), y, solid_capstyle="butt", gid=WHISKERS, **style)  # type: ignore[arg-type]

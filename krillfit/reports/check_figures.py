@@ -124,8 +124,8 @@ def retrospective_figures(runs: pd.DataFrame, rho: pd.DataFrame) -> Iterator[Pic
                 axes.plot(
                     years,
                     run.value.to_numpy(),
-                    "o-",
-                    color=colour(peel - 1),
+                    marker=canvas.marker(peel - 1),
+                    **canvas.line_style(peel - 1),
                     lw=1,
                     ms=3,
                     markevery=[-1],

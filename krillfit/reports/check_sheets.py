@@ -8,6 +8,7 @@ from krillfit.core.intervals import cutoff
 from krillfit.core.records import as_fit, level_of
 from krillfit.core.result import Result
 from krillfit.core.wording import number
+from krillfit.reports.blocks import Table
 from krillfit.reports.check_figures import group_totals
 from krillfit.reports.sheets import Sheet, percent, sheet
 
@@ -72,13 +73,16 @@ def intervals_sheet(result: Result) -> Sheet:
     return sheet(table, columns | {"disagreement": "Disagreement"})
 
 
-def diagnostic_sheets(result: Result, check: str) -> Iterator[Sheet]:
+def diagnostic_tables(result: Result, check: str) -> Iterator[Table]:
     tables = result.tables
     if check == "retrospective" and "mohns_rho" in tables:
-        yield sheet(
-            group_totals(tables["mohns_rho"]),
-            {"group": "Group", "rho": "Mohn's ρ", "peels": "Peels"},
-            3,
+        yield Table(
+            "Retrospective bias",
+            sheet(
+                group_totals(tables["mohns_rho"]),
+                {"group": "Group", "rho": "Mohn's ρ", "peels": "Peels"},
+                3,
+            ),
         )
         forecasts = tables["retrospective_forecasts"]
         errors = (
@@ -94,15 +98,27 @@ def diagnostic_sheets(result: Result, check: str) -> Iterator[Sheet]:
             "bias": "Mean log error",
             "rms": "RMS log error",
         }
-        yield sheet(errors.assign(rms=np.sqrt(errors.square)).reset_index(), columns, 3)
+        errors = errors.assign(rms=np.sqrt(errors.square)).reset_index()
+        yield Table("Errors in the peeled years", sheet(errors[errors["count"] > 0], columns, 3))
+    if check == "retrospective" and "hindcast" in tables:
+        columns = {"series": "Component", "count": "Values", "mae": "Mean absolute error"}
+        yield Table(
+            "Hindcast skill",
+            sheet(
+                tables["hindcast"], columns | {"naive_mae": "That of no change", "mase": "MASE"}, 3
+            ),
+            "Each value is predicted from the years before it. With a MASE under 1, the model "
+            "beats a forecast of no change. Errors are of logarithms, for a lognormal series.",
+        )
     if check == "leave-out" and "leave_out" in tables:
         parts = dict(iter(tables["leave_out"].groupby("left_out", sort=False)))
         first = next(iter(parts.values()))
         cells = [first.full_fit, *(part.estimate for part in parts.values())]
         texts = [[number(value, 3) or "open" for value in column] for column in cells]
         headings = ["Name", "All data", *(f"Without {name}" for name in parts)]
-        yield Sheet(
-            headings, list(zip(first.name, *texts, strict=True)), [False] + [True] * len(cells)
+        rows = list(zip(first.name, *texts, strict=True))
+        yield Table(
+            "Estimates without each component", Sheet(headings, rows, [False] + [True] * len(cells))
         )
     if check == "self-test" and "self_test" in tables:
         columns = {
@@ -111,6 +127,5 @@ def diagnostic_sheets(result: Result, check: str) -> Iterator[Sheet]:
             "mean_bias": "Mean bias",
             "median_bias": "Median bias",
         }
-        yield sheet(
-            tables["self_test"], columns | {"coverage": "Coverage", "coverage_se": "Its SE"}, 3
-        )
+        columns |= {"coverage": "Coverage", "coverage_se": "Its SE"}
+        yield Table("Bias and coverage in simulated data", sheet(tables["self_test"], columns, 3))

@@ -48,7 +48,9 @@ def profile_figures(
             for i, column in enumerate(components):
                 part = curve[column].to_numpy()
                 if len(components) > 1 and np.abs(part).max() > 0.01 * rise:
-                    axes.plot(x, part, color=colour(i), lw=1.1, label=column[len("delta[") : -1])
+                    axes.plot(
+                        x, part, lw=1.1, label=column[len("delta[") : -1], **canvas.line_style(i)
+                    )
                     lowest = min(lowest, part.min())
             closed = [
                 v
@@ -62,7 +64,7 @@ def profile_figures(
             "Likelihood profiles",
             "The least −lnL at each value, with all other parameters estimated again inside their "
             "bounds. Circles are the limits; a curve that ends under the cut-off has met a bound. "
-            "Coloured lines are each data component's part of the rise, where it has one.",
+            "Thin lines are each data component's part of the rise, where it has one.",
         )
 
 
@@ -147,7 +149,8 @@ def interval_figures(
             value_axis(
                 axes, estimates[["estimate", "lower", "upper"]].stack(), is_log=name not in linear
             )
-        yield panels.picture(title, caption)
+        numbers = pd.concat(rows for _, rows in page)[["name", by, "estimate", "lower", "upper"]]
+        yield panels.picture(title, caption, numbers)
 
 
 def chart_figures(
@@ -168,14 +171,20 @@ def chart_figures(
 def _draw_chart(axes: Axes, panel: pd.DataFrame, labels: list[str], *, stacked: bool) -> None:
     base: Any = 0
     for label, curve in panel.groupby("label", sort=False):
-        x, y, shade = curve.x.to_numpy(), curve.y.to_numpy(), colour(labels.index(label))
+        x, y, place = curve.x.to_numpy(), curve.y.to_numpy(), labels.index(label)
         if stacked:
-            axes.fill_between(x, base, base + y, color=shade, lw=0, alpha=0.85, label=label)
+            axes.fill_between(x, base, base + y, label=label, **canvas.area_style(place))
             base = base + y
         else:
-            axes.plot(x, y, color=shade, label=label if panel.label.nunique() > 1 else None)
+            shown = label if panel.label.nunique() > 1 else f"_{label}"
+            axes.plot(x, y, label=shown, **canvas.line_style(place))
             axes.fill_between(
-                x, curve.lower.to_numpy(), curve.upper.to_numpy(), color=shade, alpha=0.2, lw=0
+                x,
+                curve.lower.to_numpy(),
+                curve.upper.to_numpy(),
+                color=colour(place),
+                alpha=0.2,
+                lw=0,
             )
     axes.margins(x=0)
     axes.set_ylim(bottom=min(0, panel.y.min()))

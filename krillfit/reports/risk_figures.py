@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from krillfit.projection.study import UNFISHED
 from krillfit.reports import canvas
-from krillfit.reports.canvas import FAINT, INK, Panels, Picture, colour
+from krillfit.reports.canvas import FAINT, INK, Panels, Picture
 from krillfit.reports.risk_sheets import shown_cases
 from krillfit.reports.sheets import percent
 
@@ -25,7 +25,7 @@ class RiskFigures:
             tables[name][tables[name].case.isin(cases)] for name in ("summary", "risk", "fans")
         )
         self._has_cases = len(cases) > 1
-        self._colours = {name: colour(i) for i, name in enumerate(self._summary.strategy.unique())}
+        self._order = {name: i for i, name in enumerate(self._summary.strategy.unique())}
         places = list(dict.fromkeys(self._risk[_PLACE].itertuples(index=False, name=None)))
         # A group's total comes after its areas, so it is the one that stays here.
         self._wholes = list({place[:2]: place for place in places}.values())
@@ -83,9 +83,19 @@ class RiskFigures:
             )
 
     def _curve(self, axes: Axes, strategy: str, x: Any, y: Any, interval: tuple[Any, Any]) -> None:
-        shade = self._colours[strategy]
-        canvas.whiskers(axes, x, *interval, color=shade, lw=0.6)
-        axes.plot(x, y, "o-", color=shade, lw=0.9, ms=2, label=strategy)
+        style = canvas.line_style(place := self._order[strategy])
+        canvas.whiskers(axes, x, *interval, color=style["color"], lw=0.6)
+        axes.plot(
+            x,
+            y,
+            marker=canvas.marker(place),
+            lw=0.9,
+            ms=3,
+            mfc="none",
+            mew=0.7,
+            label=strategy,
+            **style,
+        )
         canvas.use_compact_labels(axes.xaxis)
 
     def risk(self, measure: str, meaning: str, *, by_area: bool) -> Iterator[Picture]:
@@ -137,10 +147,11 @@ class RiskFigures:
     def _draw_fans(self, axes: Axes, fans: Mapping[str, Any], *, is_relative: bool) -> None:
         shaded = 1 if is_relative else 2
         for i, (strategy, (years, median, lower, upper)) in enumerate(fans.items()):
-            shade = self._colours.get(strategy, FAINT)
-            axes.plot(years, median, color=shade, lw=1, label=strategy)
+            place = self._order.get(strategy)
+            style = {"color": FAINT, "lw": 2} if place is None else canvas.line_style(place)
+            axes.plot(years, median, label=strategy, **{"lw": 1, **style})
             if i < shaded:
-                axes.fill_between(years, lower, upper, color=shade, alpha=0.2, lw=0)
+                axes.fill_between(years, lower, upper, color=style["color"], alpha=0.2, lw=0)
             if i == 0:
                 _mark_unscored(axes, median)
                 axes.set_xlim(years[0], years[-1])

@@ -9,7 +9,8 @@ from krillfit.core.records import as_projection
 from krillfit.core.result import Result
 from krillfit.core.wording import number
 from krillfit.projection.study import UNFISHED
-from krillfit.reports.sheets import Sheet, percent, sheet
+from krillfit.reports.blocks import Table
+from krillfit.reports.sheets import Sheet, percent, sheet, wide_sheet
 
 _MOST_RISKS = 10
 _Z95 = 1.959964
@@ -92,36 +93,36 @@ def main_risks(result: Result) -> pd.DataFrame:
     return result.tables["risk"].merge(main[["case", "strategy", "level"]])
 
 
-def leading_sheets(result: Result) -> Iterator[tuple[str, Sheet]]:
-    """What to read first, each with its caption."""
-    tables = result.tables
+def leading_tables(result: Result) -> Iterator[Table]:
+    """What to read first."""
+    tables, record = result.tables, as_projection(result.record)
     if "statistics" in tables:
-        yield _statistics(tables["statistics"], as_projection(result.record)["trials"])
-    elif "response" in tables:
+        yield _statistics(tables["statistics"], record["trials"])
+        return
+    if "response" in tables:
         yield from _response(tables["response"])
-    else:
-        summary = tables["summary"]
-        yield (
-            "All areas together, with Monte Carlo standard errors. Catch is the yearly mean; "
-            "variability is its mean yearly change over that mean; closed is the share of fishing "
-            "seasons lost to a threshold. Depleted means under "
-            f"{percent(as_projection(result.record)['depletion'])} of the same trial unfished, "
-            "when fishing ends. In brackets are 95% limits. " + " ".join(omissions(result.record)),
-            summary_sheet(summary[summary.is_main], result.record),
+        return
+    yield Table(
+        "Catch and risk",
+        summary_sheet(tables["summary"].query("is_main"), record),
+        "All areas together, with Monte Carlo standard errors, or 95% limits in brackets. Catch is "
+        "the yearly mean; variability is its mean yearly change over that mean; closed is the "
+        "share of fishing seasons lost to a threshold. Depleted means under "
+        f"{percent(record['depletion'])} of the same trial unfished, when fishing ends. "
+        + " ".join(omissions(record)),
+    )
+    if "largest_catch" in tables:
+        yield _largest_catch(tables["largest_catch"], record)
+    if "decisions" in tables:
+        yield _decisions(tables["decisions"])
+    risks = main_risks(result).query("measure == 'depletion' and probability > 0")
+    if len(risks):
+        yield Table(
+            "The highest risks of depletion", risk_sheet(risks.nlargest(_MOST_RISKS, "probability"))
         )
-        if "largest_catch" in tables:
-            yield _largest_catch(tables["largest_catch"], result.record)
-        if "decisions" in tables:
-            yield _decisions(tables["decisions"])
-        risks = main_risks(result).query("measure == 'depletion' and probability > 0")
-        if len(risks):
-            yield (
-                "The highest risks of depletion.",
-                risk_sheet(risks.nlargest(_MOST_RISKS, "probability")),
-            )
 
 
-def _largest_catch(table: pd.DataFrame, record: Mapping[str, Any]) -> tuple[str, Sheet]:
+def _largest_catch(table: pd.DataFrame, record: Mapping[str, Any]) -> Table:
     levels = [
         f"{number(row.level, 3)} ± {number(row.level_se, 2)}"
         if row.is_reached
@@ -130,43 +131,52 @@ def _largest_catch(table: pd.DataFrame, record: Mapping[str, Any]) -> tuple[str,
     ]
     columns = {"strategy": "Strategy", "level": record["level_label"]}
     columns |= {"catch": f"Catch taken ({record['catch_unit']})", "limited_by": "Limited by"}
-    return (
-        f"The largest level at which the risk of depletion is at most {percent(table.risk[0])} for "
+    return Table(
+        title="The largest catch",
+        caption="The largest level at which the risk of depletion is at most "
+        f"{percent(table.risk[0])} for "
         "every predator stock, and for the fished stock as a whole, with its Monte Carlo standard "
         'error. "Over" gives the highest level tried. Caps in tonnes do not rise with the level.',
-        sheet(table.assign(level=levels), columns, 3),
+        sheet=sheet(table.assign(level=levels), columns, 3),
     )
 
 
-def _decisions(table: pd.DataFrame) -> tuple[str, Sheet]:
-    cells = [f"{row.highest_risk:.2f} / {row.stocks_depleted:.2f}" for row in table.itertuples()]
-    keys = {"member": "Member", "assumptions": "Assumptions", "trials": "Trials"}
-    strategies = {f"s{i}": name for i, name in enumerate(table.strategy.unique())}
-    table = table.assign(
-        cell=cells, column=table.strategy.map({v: k for k, v in strategies.items()})
-    )
-    wide = table.pivot(index=["case", *keys], columns="column", values="cell").reset_index()
-    return (
-        "The decision table. Each cell has the highest risk of depletion of any one stock, and the "
-        "share of predator stocks depleted. A risk of 0 in n trials may truly be up to about 4/n.",
-        sheet(wide, keys | strategies),
+def _decisions(table: pd.DataFrame) -> Table:
+    cells = [
+        " / ".join(
+            f"{risk:.2f}" for risk in (row.highest_risk, row.stocks_depleted) if pd.notna(risk)
+        )
+        for row in table.itertuples()
+    ]
+    keys = _case_heading(table) | {
+        "member": "Member",
+        "assumptions": "Assumptions",
+        "trials": "Trials",
+    }
+    return Table(
+        "The decision table",
+        wide_sheet(table, keys, "strategy", cells),
+        "Each cell has the highest risk of depletion of any one stock, and the share of predator "
+        "stocks depleted. A risk of 0 in n trials may truly be up to about 4/n.",
     )
 
 
-def _statistics(table: pd.DataFrame, trials: int) -> tuple[str, Sheet]:
+def _statistics(table: pd.DataFrame, trials: int) -> Table:
     keys = [name for name in ("strategy", "stock", "C_c", "c_r") if name in table]
     table = table.drop_duplicates([*keys, "statistic"])
     cells = [f"{mean:.3f} ({sd:.3f})" for mean, sd in zip(table["mean"], table.sd, strict=True)]
     wide = table.assign(cell=cells).pivot(index=keys, columns="statistic", values="cell")
     names = [*keys, "C_av", "C_20", "B21_K", "Bmin_K", "P_redn"]
-    return (
-        f"Means over {trials:,} trials, with standard deviations. The Monte Carlo error of a mean "
+    return Table(
+        title="Statistics",
+        caption=f"Means over {trials:,} trials, with standard deviations. "
+        "The Monte Carlo error of a mean "
         f"is its standard deviation over {trials**0.5:.3g}. Catches are in million tonnes.",
-        sheet(wide.reset_index(), {name: name for name in names}),
+        sheet=sheet(wide.reset_index(), {name: name for name in names}),
     )
 
 
-def _response(table: pd.DataFrame) -> Iterator[tuple[str, Sheet]]:
+def _response(table: pd.DataFrame) -> Iterator[Table]:
     for (model, strategy), rows in table[table.strategy != UNFISHED.strategy].groupby(
         ["model", "strategy"], sort=False
     ):
@@ -180,11 +190,12 @@ def _response(table: pd.DataFrame) -> Iterator[tuple[str, Sheet]]:
             index=["predator", "reference"], columns="level", values="cell"
         )
         rate = "γ" if model == "one-way" else "F"
-        yield (
-            f"The {model} model, with a {strategy} catch. Each cell is the final median number "
+        yield Table(
+            title=f"The {model} model, with a {strategy} catch",
+            caption="Each cell is the final median number "
             "over the reference, which is the unfished median of the last quarter of the years. "
             "In brackets is the number at a steady krill biomass.",
-            sheet(
+            sheet=sheet(
                 wide.reset_index().set_index("predator").loc[rows.predator.unique()].reset_index(),
                 {"predator": "Predator", "reference": "Reference"}
                 | {level: f"{rate} = {level}" for level in levels},

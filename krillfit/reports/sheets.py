@@ -85,3 +85,44 @@ def parameters_sheet(table: pd.DataFrame) -> Sheet:
     columns = {"name": "Name", "value": "Value", "role": "Role"}
     columns |= {"lower_bound": "Lower bound", "upper_bound": "Upper bound", "scale": "Scale"}
     return sheet(shown, columns | {"unit": "Unit", "source": "Source"})
+
+
+def linear_names(parameters: pd.DataFrame) -> set[str]:
+    return set(parameters.name[parameters.scale == "linear"])
+
+
+def wide_sheet(
+    table: pd.DataFrame, keys: dict[str, str], across: str, cells: Sequence[str]
+) -> Sheet:
+    """A row for each value of `keys`, and a column of `cells` for each value of `across`."""
+    rows: dict[tuple[str, ...], dict[str, str]] = {}
+    labels = table[list(keys)].astype(str).itertuples(index=False)
+    for label, column, cell in zip(labels, table[across], cells, strict=True):
+        rows.setdefault(label, {})[column] = cell
+    columns = list(table[across].unique())
+    return Sheet(
+        [*keys.values(), *map(str, columns)],
+        [[*label, *(row.get(column, "") for column in columns)] for label, row in rows.items()],
+        [False] * (len(keys) + len(columns)),
+    )
+
+
+def models_sheet(table: pd.DataFrame) -> Sheet:
+    decimals = {
+        c: table[c].map("{:.2f}".format, "ignore") for c in ("nll_full", "aic", "delta_aic")
+    }
+    columns = {"fit": "Fit", "observations": "Observations", "parameters": "Parameters"}
+    columns |= {"nll_full": "−lnL, with constants", "aic": "AIC", "delta_aic": "ΔAIC"}
+    return sheet(table.assign(**decimals), columns | {"aic_weight": "Weight"}, 2)
+
+
+def pairs_sheet(pairs: pd.DataFrame) -> Sheet:
+    ends = pairs.groupby(["name", "other", "level"], sort=False)[["value", "other_value"]]
+    rows = [
+        (name, f"with {other}", percent(level), number(own.min()), number(own.max()))
+        for (first, second, level), edge in ends
+        for name, other, own in ((first, second, edge.value), (second, first, edge.other_value))
+    ]
+    return Sheet(
+        ["Name", "Jointly", "Level", "Least", "Most"], rows, [False, False, True, True, True]
+    )

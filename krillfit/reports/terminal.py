@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 
 import pandas as pd
@@ -15,7 +15,7 @@ from krillfit.core.names import split
 from krillfit.core.progress import Progress
 from krillfit.core.records import as_fit, as_run
 from krillfit.core.result import Result
-from krillfit.reports import check_sheets, risk_sheets, sheets
+from krillfit.reports import blocks, check_sheets, risk_sheets, sheets
 
 _MOST_MEMBERS = 50
 
@@ -68,6 +68,13 @@ def _print_sheet(console: Console, sheet: sheets.Sheet, most: int | None = None)
         console.print(table)
 
 
+def _print_tables(console: Console, tables: Iterable[blocks.Table]) -> None:
+    for table in tables:
+        if table.sheet.rows:
+            _print_sheet(console, table.sheet)
+            console.print(_printable(f"{table.title}. {table.caption}".strip()))
+
+
 def show_result(result: Result, folder: Path, table: str = "") -> None:
     console, record = _console(), result.record
     console.print(_printable(record["title"]), style="bold")
@@ -77,15 +84,19 @@ def show_result(result: Result, folder: Path, table: str = "") -> None:
             console,
             sheets.limits_sheet(limits[limits.name.isin(as_fit(record)["last_profiled"])], None),
         )
+    elif table == "pairs":
+        _print_sheet(console, sheets.pairs_sheet(result.tables[table]))
     elif record["kind"] == "reference-set":
         _print_sheet(console, sheets.members_sheet(result), most=_MOST_MEMBERS)
     elif record["kind"] == "projection":
-        for caption, sheet in risk_sheets.leading_sheets(result):
-            _print_sheet(console, sheet)
-            console.print(_printable(caption))
+        _print_tables(console, risk_sheets.leading_tables(result))
+    elif record["kind"] == "comparison":
+        _print_sheet(console, sheets.models_sheet(result.tables["models"]))
     elif record["kind"] == "fit":
         _print_sheet(console, sheets.limits_sheet(result.estimates, record["level"]))
-    console.print(result.headline, style="bold green" if result.converged else "bold red")
+    console.print(
+        _printable(result.headline), style="bold green" if result.converged else "bold red"
+    )
     if record["kind"] in ("fit", "simulation") and (by_group := as_run(record)["nll_by_group"]):
         parts = ", ".join(f"{group} {nll:.4f}" for group, nll in by_group.items())
         console.print(_printable(f"−lnL by group: {parts}"), soft_wrap=True)
@@ -115,8 +126,7 @@ def show_diagnostics(result: Result, folder: Path, checks: Sequence[str]) -> Non
         console.print(check_sheets.TITLES[check], style="bold")
         for remark in as_fit(result.record)["diagnostics"][check]:
             console.print(_printable(remark))
-        for sheet in check_sheets.diagnostic_sheets(result, check):
-            _print_sheet(console, sheet)
+        _print_tables(console, check_sheets.diagnostic_tables(result, check))
     _print_ending(console, [], folder)
 
 

@@ -21,10 +21,12 @@ def trajectory_figures(
     line: str,
     band: str,
     members: pd.DataFrame | None = None,
+    baseline: str = "",
 ) -> Iterator[Picture]:
     """An overview of the groups' totals, then a figure for each group with a panel an area.
 
-    `line` and `band` name the columns `value`, and `lower` to `upper`. `members` are drawn behind.
+    `line`, `band` and `baseline` name the columns `value`, `lower` to `upper`, and `baseline`.
+    `members` are drawn behind.
     """
     series = dict(iter(runs.groupby(["group", "area"], sort=False)))
     points = dict(iter(observed.groupby(["group", "area"], sort=False)))
@@ -33,9 +35,12 @@ def trajectory_figures(
     def figure(places: list[Place], titles: list[str], y_label: str, title: str) -> Picture:
         panels = Panels(titles, "Year", y_label)
         for axes, place in zip(panels.axes, places, strict=True):
-            _draw_run(axes, series[place], others.get(place), line, band)
+            draw_run(axes, series[place], others.get(place), line, band)
+            if baseline:
+                years, values = series[place][["year", "baseline"]].to_numpy().T
+                axes.plot(years, values, color=INK, lw=0.8, ls="--", label=baseline)
             if place in points:
-                _draw_observations(axes, points[place], series[place])
+                draw_observations(axes, points[place], series[place])
             if _needs_log_scale(series[place], points.get(place)):
                 axes.set_yscale("log")
                 axes.set_ylim(bottom=series[place].value.min() / 3)
@@ -43,7 +48,7 @@ def trajectory_figures(
             elif series[place].value.min() >= 0:
                 axes.set_ylim(bottom=0)
         return panels.picture(
-            title, _caption([series[p] for p in places], [points[p] for p in places if p in points])
+            title, caption([series[p] for p in places], [points[p] for p in places if p in points])
         )
 
     groups: dict[str, list[Place]] = {}
@@ -55,7 +60,7 @@ def trajectory_figures(
         if (group, "all") in places or len(places) == 1
     ]
     for page in canvas.pages(totals):
-        titles = [_label(group, units) for group, _ in page]
+        titles = [with_unit(group, units) for group, _ in page]
         yield figure(list(page), titles, "Total over all areas", "All areas together")
     for group, places in groups.items():
         areas = [place for place in places if place not in totals]
@@ -67,11 +72,13 @@ def trajectory_figures(
             continue
         for page in canvas.pages(areas):
             titles = [area for _, area in page]
-            yield figure(list(page), titles, _label(group, units), f"{_label(group, {})} by area")
+            yield figure(
+                list(page), titles, with_unit(group, units), f"{with_unit(group, {})} by area"
+            )
 
 
-def _label(group: str, units: Mapping[str, str]) -> str:
-    name = group[:1].upper() + group[1:].replace("_", " ")
+def with_unit(group: str, units: Mapping[str, str]) -> str:
+    name = canvas.spaced(group)
     return f"{name} ({units[group]})" if group in units else name
 
 
@@ -90,9 +97,11 @@ def _all_alike(runs: list[pd.DataFrame]) -> bool:
     return all(np.allclose(path * paths[0][0], paths[0] * path[0], atol=0) for path in paths)
 
 
-def _caption(runs: list[pd.DataFrame], points: list[pd.DataFrame]) -> str:
+def caption(runs: list[pd.DataFrame], points: list[pd.DataFrame], *, is_scaled: bool = True) -> str:
     text = "Each panel has its own vertical scale, which is logarithmic where it does not reach 0."
-    if any("lower" in run and run.lower.isna().any() for run in runs):
+    if not all("lower" in run for run in runs):
+        text += " There are no bands, as these values have no estimated errors."
+    elif any(run.lower.isna().any() for run in runs):
         text += (
             " No band is drawn where a trajectory depends on an estimate that is on a bound or "
             "not identified; a fit with profiles gives one."
@@ -102,14 +111,14 @@ def _caption(runs: list[pd.DataFrame], points: list[pd.DataFrame]) -> str:
         text += (
             " Thin whiskers are one standard deviation of the error that the likelihood assumes."
         )
-    if "index" in kinds:
-        text += " An index is scaled to the model."
+    if "index" in kinds and is_scaled:
+        text += " An index is scaled to the model, and each in a panel has its own marker."
     if "trend" in kinds:
         text += " A trend is drawn with its observed slope, at the model's level."
     return text + (_KEY if any(run.value.max() >= 1000 for run in runs) else "")
 
 
-def _draw_run(
+def draw_run(
     axes: Axes, run: pd.DataFrame, members: pd.DataFrame | None, line: str, band: str
 ) -> None:
     years = run.year.to_numpy()
@@ -139,24 +148,40 @@ def _draw_run(
     canvas.use_compact_labels(axes.yaxis)
 
 
-def _draw_observations(axes: Axes, points: pd.DataFrame, run: pd.DataFrame) -> None:
+def index_scale(rows: pd.DataFrame, run: pd.DataFrame) -> float:
+    """An index's q: its own units for each of the model's."""
+    rows, model = rows[rows.kind == "index"], run.set_index("year").value
+    trials = rows.get("trials", pd.Series(1.0, rows.index)).fillna(1)
+    with np.errstate(all="ignore"):
+        offsets = np.log(rows.get("predicted", rows.value) / trials / model[rows.year].to_numpy())
+    return float(np.exp(np.nan_to_num(offsets[np.isfinite(offsets)].mean())))
+
+
+def draw_observations(
+    axes: Axes, points: pd.DataFrame, run: pd.DataFrame, *, is_scaled: bool = True
+) -> None:
+    """If `is_scaled`, each index is put in the model's units."""
     model = run.set_index("year").value
     for row in points[points.kind == "trend"].itertuples():
         years = np.arange(row.year, row.end_year + 1)
         level = np.sqrt(abs(model[row.year] * model[row.end_year]))
         path = level * (1 + row.value) ** (years - years.mean())
-        axes.plot(years, path, color=OBSERVED, ls=(0, (2, 1)), label="Observed trend")
+        label = "Assumed trend" if row.is_assumed else "Observed trend"
+        axes.plot(years, path, color=OBSERVED, ls=(0, (2, 1)), label=label)
 
-    for kind, marker, label in (("abundance", "o", "Observed"), ("index", "D", "Index")):
-        rows = points[points.kind == kind]
-        if rows.empty:
-            continue
+    indices = list(points.series[points.kind == "index"].unique())
+    others = points[points.kind != "trend"]
+    for (series, kind, is_assumed), rows in others.groupby(
+        ["series", "kind", "is_assumed"], sort=False
+    ):
         scale = 1 / rows.get("trials", pd.Series(1.0, rows.index)).fillna(1).to_numpy()
-        if kind == "index":
-            with np.errstate(all="ignore"):
-                offsets = np.log(model[rows.year].to_numpy() / rows.get("predicted", rows.value))
-            offsets = offsets.where(np.isfinite(offsets))
-            scale = np.exp(offsets.groupby(rows.series).transform("mean")).to_numpy()
+        marker, label = "o", "Observed"
+        if kind == "index" and is_scaled:
+            scale *= 1 / index_scale(points[points.series == series], run)
+            place = indices.index(series)
+            marker, label = canvas.marker(1 + place), f"Index {place + 1}" if place else "Index"
+        if is_assumed:
+            marker, label = "x", "Assumed"
         years, values = rows.year.to_numpy(), rows.value.to_numpy() * scale
         spread = np.exp(rows.get("total_sigma", rows.sigma).to_numpy())
         canvas.whiskers(axes, years, values / spread, values * spread, color=FAINT, lw=0.6)
@@ -174,8 +199,8 @@ def _draw_observations(axes: Axes, points: pd.DataFrame, run: pd.DataFrame) -> N
                 np.nan_to_num(low[is_range]),
                 np.nan_to_num(high[is_range], nan=top),
             )
-            canvas.whiskers(axes, *ends, color=OBSERVED, lw=2, alpha=0.5, label="Observed range")
+            canvas.whiskers(axes, *ends, color=OBSERVED, lw=2, alpha=0.5, label=f"{label} range")
         if is_range.all():
             continue
-        size = 3 if len(rows) < 15 else 1.8
+        size = 3 if len(others) < 15 else 2.2
         axes.plot(years, values, marker, ms=size, mfc="white", mec=INK, mew=0.7, label=label)

@@ -11,21 +11,25 @@ from krillfit.core.model import Floats
 
 
 def posterior_file(
-    draws: Mapping[str, Floats], statistics: Mapping[str, Floats], attributes: Mapping[str, Any]
+    draws: Mapping[str, Floats],
+    statistics: Mapping[str, Floats],
+    log_likelihood: Floats,
+    attributes: Mapping[str, Any],
 ) -> bytes:
     """The groups that ArviZ 0.23 and 1.x both open; their own ways of writing them differ."""
     import xarray
 
+    groups = {"posterior": draws, "sample_stats": statistics}
+    if log_likelihood.size:
+        groups["log_likelihood"] = {"observations": log_likelihood}
+    axes = dict(zip(("chain", "draw", "row"), map(np.arange, log_likelihood.shape), strict=True))
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "posterior.nc"
-        for group, arrays in (("posterior", draws), ("sample_stats", statistics)):
-            chains, length = next(iter(arrays.values())).shape
+        for group, arrays in groups.items():
+            names = list(axes)[: next(iter(arrays.values())).ndim]
             xarray.Dataset(
-                {
-                    name.replace("/", "_"): (("chain", "draw"), values)
-                    for name, values in arrays.items()
-                },
-                coords={"chain": np.arange(chains), "draw": np.arange(length)},
+                {name.replace("/", "_"): (names, values) for name, values in arrays.items()},
+                coords={name: axes[name] for name in names},
                 attrs=dict(attributes),
             ).to_netcdf(path, mode="a" if path.exists() else "w", group=group, engine="h5netcdf")
         return path.read_bytes()

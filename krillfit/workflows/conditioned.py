@@ -76,8 +76,7 @@ def _one_run(name: str, problem: Problem, result: Result, choice: Choice) -> Ope
         remedy = " To project it all the same, add --allow-unconverged." if has_estimates else ""
         raise InputError(f"{name}: {result.headline}{remedy}")
     x = problem.space.vector(as_run(result.record)["values"]) if is_fit else problem.space.start
-    modes = result.tables["effects"].estimate.to_numpy() if "effects" in result.tables else None
-    state = LastState(problem, x, modes)
+    state = LastState(problem, x)
     state = state.checked(result.nll) if is_fit else state
 
     count = None
@@ -144,11 +143,12 @@ def _members(name: str, problem: Problem, result: Result, choice: Choice) -> Ope
     weighted = table[table.weight > 0].set_index("member")
     if weighted.empty:
         raise InputError(f"no member of {name} carries weight, so there is nothing to project.")
-    members, states = stored_members(result), {}
+    members, effects, states = stored_members(result), result.tables.get("member_effects"), {}
     numbers = weighted.index[deal(weighted.weight.to_numpy(), choice.trials)].tolist()
     for number in dict.fromkeys(numbers):
         own, row = problem.changed(Changes(members[number - 1].settings)), weighted.loc[number]
-        states[number] = LastState(own, own.space.vector(row)).checked(row.nll)
+        modes = None if effects is None else effects.estimate[effects.member == number].to_numpy()
+        states[number] = LastState(own, own.space.vector(row), modes).checked(row.nll)
 
     models: dict[int, Conditioned]
     if is_drawn := bool(problem.model.random) and choice.is_noisy:

@@ -27,7 +27,7 @@ from krillfit.inference.search.starts import SAME_MINIMUM, minimise, usable_star
 from krillfit.inference.solve.feasible_set import feasible_set
 from krillfit.likelihood.observations import Observations
 from krillfit.likelihood.residuals import simulated
-from krillfit.workflows import effects, fitting, tabulate
+from krillfit.workflows import effects, fitting, hindcast, tabulate
 from krillfit.workflows.problem import Problem
 from krillfit.workflows.profiling import stored_point
 from krillfit.workflows.simulation import unsimulated
@@ -199,7 +199,7 @@ def _retrospective(bench: _Bench) -> tuple[Tables, list[str]]:
         runs.append(run)
         estimates.append(_estimates(bench, found, peel=peel, last_year=last_year))
         forecasts.append(
-            _forecast_errors(problem, objective, found, peeled, run).assign(
+            hindcast.forecast_errors(problem, objective, found, peeled, run).assign(
                 peel=peel, last_year=last_year
             )
         )
@@ -210,27 +210,8 @@ def _retrospective(bench: _Bench) -> tuple[Tables, list[str]]:
         "retrospective_forecasts": forecasts,
     }
     joined = {name: pd.concat(parts, ignore_index=True) for name, parts in tables.items()}
-    return joined | {"mohns_rho": mohns_rho(joined["retrospective"])}, remarks
-
-
-def _forecast_errors(
-    problem: Problem, objective: Objective, found: Estimate, peeled: Flags, run: pd.DataFrame
-) -> pd.DataFrame:
-    """How far each peeled observation lies from what the rest predict, where they predict it."""
-    observed = problem.observed
-    errors = tabulate.residual_table(problem, objective.details(found.best.x).comparison)
-    is_known = observed.merge(
-        run, on=["group", "area", "year"], how="left", suffixes=("_observed", "")
-    ).value.notna()
-    has_scale = (observed.kind != "index") | observed.series.isin(
-        observed.series[~peeled & (observed.kind == "index")]
-    )
-    table = observed[["series", "group", "area", "year"]].assign(
-        log_error=errors.log_residual.where(is_known & has_scale),
-        # A residual given the effects would leave out their variance.
-        residual=errors.residual.where(is_known & has_scale & (not problem.model.random)),
-    )
-    return table[peeled]
+    joined["mohns_rho"] = mohns_rho(joined["retrospective"])
+    return joined | {"hindcast": hindcast.skill(joined["retrospective_forecasts"])}, remarks
 
 
 def _leave_out(bench: _Bench) -> tuple[Tables, list[str]]:

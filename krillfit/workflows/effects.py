@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -41,6 +41,15 @@ def tables(problem: Problem, found: Estimate) -> dict[str, pd.DataFrame]:
     }
 
 
+def several_modes(nll: float, others: Sequence[float]) -> Iterator[str]:
+    if rises := [f"{other - nll:.2f}" for other in others]:
+        yield (
+            "The random effects have more than one peak, so the data allow other histories. This "
+            f"fit is on the best that was found. Others are {listing(rises)} "
+            "higher in −lnL, and the standard errors and limits leave them out."
+        )
+
+
 def fresh_runs(problem: Problem, x: Floats, generator: np.random.Generator) -> Iterator[Evaluation]:
     """Endless runs of the model, each with any random effects drawn afresh."""
     objective = problem.objective
@@ -62,6 +71,12 @@ def remarks(problem: Problem, found: Estimate) -> tuple[list[str], list[str]]:
         return [
             *warnings,
             f"Laplace's approximation could not be checked: near the fit, {failure}.",
+        ], []
+    if checked is None:
+        return [
+            *warnings,
+            "Laplace's approximation could not be checked by importance sampling, as the effects "
+            "are far from jointly normal. `krillfit diagnose DIR self-test` shows any bias.",
         ], []
     sizes = np.abs(checked.shifts)
     if poor := [

@@ -72,14 +72,23 @@ def export(
     if request.format == "foosa":
         return _foosa_files(out, whole, result)
     if request.format == "r":
-        columns = ["group", "area", "year", "step", "value"]
-        tables = [
-            {"trajectories": run["trajectories"].filter(columns), "final_state": run["final_state"]}
-            for run in runs
-        ]
-        return {out: r_source.to_r(whole, tables)}
+        return {out: r_source.to_r(whole, [_r_tables(run, result) for run in runs])}
     writers = {"csv": flat.to_csv, "json": document.to_json, "netcdf": netcdf.to_netcdf}
     return {out: writers[request.format](whole)}
+
+
+def _r_tables(run: Mapping[str, pd.DataFrame], result: Result) -> dict[str, pd.DataFrame]:
+    labels = ["series", "kind", "group", "area", "year", "end_year"]
+    observed = result.tables.get("residuals", result.tables.get("observations"))
+    columns = {
+        "trajectories": ["group", "area", "year", "step", "value", "se", "lower", "upper"],
+        "observations": [*labels, "family", "value", "low", "high", "trials", "sigma"],
+        "residuals": [*labels, "value", "predicted", "log_residual", "residual", "nll"],
+        **{name: ["name", "estimate", "se", "lower", "upper"] for name in ("estimates", "derived")},
+    }
+    given = {**run, "observations": observed}
+    tables = {name: given[name].filter(own) for name, own in columns.items() if name in given}
+    return {"trajectories": tables["trajectories"], "final_state": run["final_state"]} | tables
 
 
 def _with_draws(

@@ -11,7 +11,7 @@ from krillfit.core.progress import Progress
 from krillfit.core.records import as_fit, level_of
 from krillfit.core.result import Result
 from krillfit.core.wording import listing
-from krillfit.inference.estimate import Plan, estimate
+from krillfit.inference.estimate import Estimate, Plan, estimate
 from krillfit.inference.objective.point import Point
 from krillfit.inference.objective.quantities import Quantity
 from krillfit.workflows import fitting, tabulate
@@ -46,18 +46,9 @@ def profile(
     progress: Progress,
 ) -> Result:
     best, stored = stored_point(problem, result), as_fit(result.record)
-    options = Options(stored["starts"], stored["seed"] or 0, stored["level"], stored["profile"])
     free = fitting.free_quantities(problem)
-    wanted = [quantity for name in names for quantity in _profilable(problem, name)]
-    asked = list(
-        dict.fromkeys(wanted or [*fitting.usually_profiled(problem), *problem.named_quantities])
-    )
-    quantities = fitting.profilable(problem, best, asked)
-    if random := [quantity.name for quantity in wanted if quantity not in quantities]:
-        raise InputError(
-            f"{listing(random)} rests on random effects, whose variance a profile would leave out. "
-            "List it under [derived] for delta-method limits, or use `krillfit sample`."
-        )
+    usual = [*fitting.usually_profiled(problem), *problem.named_quantities]
+    quantities = named_quantities(problem, best, names) or fitting.profilable(problem, best, usual)
     if not free:
         raise InputError("this fit estimates nothing, so there is nothing to profile.")
     # The parameters' own limits map out the region, and so guard a derived quantity's.
@@ -72,17 +63,16 @@ def profile(
         curve_points=points,
         hops=problem.config.hops,
         explored=set(result.tables["extremes"].name)
-        if has_limits and level == options.level
+        if has_limits and level == stored["level"]
         else (),
-        seed=options.seed,
+        seed=stored["seed"] or 0,
         witnesses=witnesses,
     )
     found = estimate(problem.objective, [best, *minima], plan, progress)
 
-    warnings = result.warnings
     if found.refitted_from is not None:
-        result = fitting.refit(problem, [*minima, found.best], options, progress)
-        warnings = [*result.warnings, fitting.lower_minimum_note(found.refitted_from)]
+        result = refitted(problem, result, minima, found, progress)
+    warnings = result.warnings
     tables = dict(result.tables)
     added = {
         "profiles": tabulate.curve_table(problem, quantities, found),
@@ -104,6 +94,30 @@ def profile(
     record = as_fit(result.record).copy()
     record.update({"warnings": warnings, "last_profiled": [q.name for q in quantities]})
     return dataclasses.replace(result, record=record, tables=tables)
+
+
+def refitted(
+    problem: Problem, result: Result, minima: Sequence[Point], found: Estimate, progress: Progress
+) -> Result:
+    """The whole fit again, from the better one that a profile has come upon."""
+    stored = as_fit(result.record)
+    options = Options(stored["starts"], stored["seed"] or 0, stored["level"], stored["profile"])
+    result = fitting.refit(problem, [*minima, found.best], options, progress)
+    record = as_fit(result.record).copy()
+    record["warnings"] = [*result.warnings, fitting.lower_minimum_note(stored["nll"] or 0)]
+    return dataclasses.replace(result, record=record)
+
+
+def named_quantities(problem: Problem, best: Point, names: Sequence[str]) -> list[Quantity]:
+    """Each must be one that can be profiled."""
+    wanted = list(dict.fromkeys(each for name in names for each in _profilable(problem, name)))
+    quantities = fitting.profilable(problem, best, wanted) if wanted else []
+    if random := [quantity.name for quantity in wanted if quantity not in quantities]:
+        raise InputError(
+            f"{listing(random)} rests on random effects, whose variance a profile would leave out. "
+            "List it under [derived] for delta-method limits, or use `krillfit sample`."
+        )
+    return quantities
 
 
 def _profilable(problem: Problem, name: str) -> list[Quantity]:

@@ -16,6 +16,7 @@ from krillfit.core.errors import InputError
 from krillfit.core.records import Record, as_conditioned
 from krillfit.core.result import FORMAT_VERSION, Result
 from krillfit.core.version import __version__
+from krillfit.inference.effects.laplace import LaplaceObjective
 from krillfit.inputs import shipped
 from krillfit.inputs.config import FitConfig, parse_config
 from krillfit.inputs.files import Files
@@ -80,6 +81,7 @@ def new_result(
     record = plain(record)
     identity = [record.get(key) for key in ("kind", "input_hashes", "values", "seed", "level")]
     identity += [record["outcome_hash"], record["settings"]] if kind == "projection" else []
+    identity += [record["fits"]] if kind == "comparison" else []
     fit_id = "fit-" + shipped.digest(json.dumps(identity).encode())[:12]
     return Result(cast(Record, {"fit_id": fit_id, **record}), dict(tables), inputs)
 
@@ -149,7 +151,10 @@ def reopen(result: Result, model: Path | None) -> Problem:
         config = config.but(model=str(model))
     elif model is not None:
         raise InputError(f"these results come from the shipped model {config.model}; drop --model.")
-    return assemble(result.record["name"], config, files, Changes())
+    problem = assemble(result.record["name"], config, files, Changes())
+    if "effects" in result.tables and isinstance(problem.objective, LaplaceObjective):
+        problem.objective.start_from(result.tables["effects"].estimate.to_numpy())
+    return problem
 
 
 def _hold_model(files: Files, stored: str, given: str) -> None:

@@ -35,6 +35,7 @@ def fit_member(context: tuple[Problem, Options], member: Member) -> Piece:
         quantities = [*free, *problem.named_quantities]
         starts = starting_points(objective, options.starts, options.seed)
         minima = search(objective, starts, problem.config.hops, options.seed)
+        notes = fitting.follow_best_branch(problem, minima)
         wanted = (
             [*fitting.usually_profiled(problem), *problem.named_quantities]
             if options.profile and free
@@ -67,7 +68,9 @@ def fit_member(context: tuple[Problem, Options], member: Member) -> Piece:
         if found.verdict.max_gradient is None
         else found.verdict.max_gradient,
         **{name: values[name] for name in problem.space.free_names},
-        "warnings": spelt_out("\n".join([*found.verdict.warnings(), *appraisal.warnings()])),
+        "warnings": spelt_out(
+            "\n".join([*found.verdict.warnings(), *appraisal.warnings(), *notes])
+        ),
     }
     tables = {
         "member_estimates": tabulate.limits_table(problem, quantities, found),

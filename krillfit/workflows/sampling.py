@@ -22,6 +22,7 @@ from krillfit.inference.objective.point import Point
 from krillfit.inputs.config import ParameterEntry
 from krillfit.inputs.overrides import ParameterEditor
 from krillfit.likelihood import priors
+from krillfit.likelihood.observations import constants
 from krillfit.likelihood.residuals import new_observations
 from krillfit.storage.posterior_file import posterior_file
 from krillfit.workflows import effects, tabulate
@@ -40,6 +41,7 @@ _TABLES = (
     "posterior_trajectories",
     "posterior_effects",
     "intervals",
+    "pair_draws",
 )
 _TRAJECTORY_DRAWS = 1000
 _PRIOR_QUANTILES = 20_000
@@ -94,7 +96,7 @@ def sample(
     flat = chains.x.reshape(-1, len(space.free))
     tables = {name: table for name, table in result.tables.items() if name not in _TABLES}
     tables["posterior_draws"] = tabulate.point_table(problem, list(flat), chain=chain, draw=draw)
-    level, extra = level_of(result.record), {}
+    level, extra, runs = level_of(result.record), {}, _runs(found)
     if not faults:
         summary = summary.join(
             pd.DataFrame([_summarise(p, x, level) for p, x in zip(space.free, flat.T, strict=True)])
@@ -103,7 +105,6 @@ def sample(
         tables["posterior_densities"] = pd.concat(
             [_densities(p, x) for p, x in zip(space.free, flat.T, strict=True)], ignore_index=True
         )
-        runs = _runs(found)
         tables["posterior_trajectories"] = _trajectories(problem, runs, level, effort["seed"])
         if problem.model.random:
             ends = np.quantile(runs.effects, [0.5, (1 - level) / 2, (1 + level) / 2], axis=0)
@@ -117,6 +118,7 @@ def sample(
 
     facts = {"converged": not faults, "faults": faults, "divergences": divergences, **effort}
     facts |= {"method": found.method, "reason": found.reason, "thinning": chains.thinning, **extra}
+    pointwise = -runs.pointwise - constants(problem.objective.structure.design, problem.arrays)
     attributes = {"fit_id": result.record["fit_id"], "converged": int(not faults)}
     return dataclasses.replace(
         result,
@@ -124,7 +126,7 @@ def sample(
         tables=tables,
         files={
             **result.files,
-            "posterior.nc": posterior_file(draws, chains.statistics, attributes),
+            "posterior.nc": posterior_file(draws, chains.statistics, pointwise, attributes),
         },
     )
 
@@ -273,22 +275,28 @@ def _intervals(
 
 
 class _Runs(NamedTuple):
-    """Each has a row for each draw that was run."""
+    """Each has a row for each of some draws; but `pointwise` has chains × draws × observations."""
 
     quantities: Any
     dispersions: Any
     nll: Any
     effects: Any
+    pointwise: Any
 
 
 def _runs(found: "Posterior") -> _Runs:
     def run(draw: tuple[jax.Array, jax.Array]) -> _Runs:
         own, drawn, _ = found.density.run(*draw)
-        return _Runs(own.quantities, own.comparison.dispersion, own.parts.sum(), drawn)
+        return _Runs(
+            own.quantities, own.comparison.dispersion, own.parts.sum(), drawn, own.comparison.nll
+        )
 
-    draws = [np.vstack(list(each)) for each in (found.chains.x, found.chains.noise)]
-    some = tuple(each[:: math.ceil(len(each) / _TRAJECTORY_DRAWS)] for each in draws)
-    return jax.device_get(jit(lambda each: jax.lax.map(run, each))(some))
+    chains, runs = found.chains, jit(lambda each: jax.lax.map(run, each))
+    step, parts = math.ceil(math.prod(chains.x.shape[:2]) / _TRAJECTORY_DRAWS), []
+    for chain in zip(chains.x, chains.noise, strict=True):
+        *others, pointwise = jax.device_get(runs(chain))
+        parts.append([*(each[::step].copy() for each in others), pointwise[np.newaxis]])
+    return _Runs(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _trajectories(problem: Problem, found: _Runs, level: float, seed: int) -> pd.DataFrame:

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
+from krillfit.core.errors import InputError, unknown
 from krillfit.core.intervals import Interval, cutoff
 from krillfit.core.labels import ALL_AREAS
 from krillfit.core.model import Chart, Flags, Floats
@@ -44,7 +45,7 @@ def _changes_unseen(problem: Problem, found: Estimate, reader: Reader, errors: F
     steps = 3 * generator.normal(size=(2, spread.shape[1])) @ spread.T
     probes = [*(best.x + steps), *(best.x - steps)]
     probes += [space.lower + share * space.width for share in (0.2, 0.8)]
-    outputs = [problem.objective.outputs(np.clip(x, space.lower, space.upper)) for x in probes]
+    outputs = [problem.objective.probe(np.clip(x, space.lower, space.upper), best) for x in probes]
     others = reader.values_of(np.column_stack(outputs)).T
     return is_flat & ~np.isclose(others, reader.values(best), 1e-9, 0).all(axis=0)
 
@@ -355,3 +356,19 @@ def chart_table(charts: Sequence[Chart]) -> tuple[list[Mapping[str, object]], pd
     return captions, pd.concat(frames, ignore_index=True) if frames else pd.DataFrame(
         columns=columns
     )
+
+
+def catch_history(problem: Problem) -> dict[str, pd.DataFrame]:
+    model, rows = problem.model, []
+    for group, catches in model.catches.items():
+        if group not in model.populations:
+            raise InputError(
+                "the model has catches of an " + unknown("group", group, model.populations)
+            )
+        for area, series in zip(model.populations[group], np.atleast_2d(catches), strict=False):
+            if series.any():
+                rows += [
+                    (group, area, y, float(c)) for y, c in zip(model.years, series, strict=False)
+                ]
+    columns = ["group", "area", "year", "value"]
+    return {"catch_history": pd.DataFrame(rows, columns=columns)} if rows else {}

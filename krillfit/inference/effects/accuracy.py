@@ -24,8 +24,8 @@ class Accuracy(NamedTuple):
     is_expanded: bool  # whether it comes from the first two cumulants of the weights
 
 
-def accuracy(objective: LaplaceObjective, x: Floats, spread: Floats) -> Accuracy:
-    """`spread` times its own transpose is the covariance of x."""
+def accuracy(objective: LaplaceObjective, x: Floats, spread: Floats) -> Accuracy | None:
+    """`spread` times its own transpose is the covariance of x. None if the weights say nothing."""
     space, size = objective.space, len(objective.arguments.effects)
     noise = np.random.default_rng(0).normal(size=(_BATCHES * _PAIRS, size))
     squares, noises = np.sum(noise**2, axis=1) / 2, np.vstack([noise, -noise, np.zeros(size)])
@@ -45,6 +45,9 @@ def accuracy(objective: LaplaceObjective, x: Floats, spread: Floats) -> Accuracy
         if is_expanded:
             return np.array([each.mean() + np.mean((each[0] - each[1]) ** 2) / 8 for each in sets])
         return np.array([logsumexp(each) - math.log(each.size) for each in sets])
+
+    if abs(gains(at_fit)[0]) > 1 + size / 2:  # no error of the approximation is so large
+        return None
 
     def reach(way: Floats) -> float:
         room = np.where(way > 0, space.upper - x, x - space.lower)

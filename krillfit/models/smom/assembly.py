@@ -73,10 +73,17 @@ def build(inputs: Inputs) -> Model:
         regions=geography.places,
         units={"krill": "tonnes", "K": "tonnes", "Kstar": "animals"}
         | dict.fromkeys(groups, "animals")
+        | {"krill_catch": "tonnes", "fish_catch": "tonnes"}
         | observables.units(seen),
+        catches=_catches(data),
         area_aliases=geography.aliases,
         commentary=functools.partial(commentary.comment, geography, years, data),
     )
+
+
+def _catches(data: dict[str, Any]) -> dict[str, Floats]:
+    fish = {"fish": data["fish_catch"][:, data["is_fish"]].T} if data["is_fish"].any() else {}
+    return ({"krill": data["krill_catch"].sum(axis=1).T} if "krill_catch" in data else {}) | fish
 
 
 def _predator_data(inputs: Inputs, geography: Geography, years: range) -> dict[str, Any]:

@@ -51,6 +51,8 @@ def _scalar(value: Any) -> str:
     if isinstance(value, str):
         plain = (c if " " <= c <= "~" and c not in '"\\' else f"\\U{{{ord(c):x}}}" for c in value)
         return '"' + "".join(plain) + '"'
+    if value is None or value is pd.NA:
+        return "NA"
     if isinstance(value, bool):
         return "TRUE" if value else "FALSE"
     if math.isinf(value):

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from krillfit.core.records import as_projection
 from krillfit.core.result import Result
 from krillfit.projection.batches import FAN_TRIALS
-from krillfit.reports import risk_sheets
-from krillfit.reports.blocks import Block, Folded, Section
+from krillfit.reports import maps, risk_sheets
+from krillfit.reports.blocks import Block, Section, folded
 from krillfit.reports.risk_figures import RiskFigures
 
 
@@ -15,13 +15,11 @@ def sections(result: Result) -> Iterator[Section]:
     figures = RiskFigures(record, result.tables)
     meanings = risk_sheets.meanings(record)
 
-    blocks: list[Block] = []
-    for caption, sheet in risk_sheets.leading_sheets(result):
-        blocks += [sheet, caption]
-    blocks += [Folded(*pair) for pair in risk_sheets.study_sheets(result)]
+    blocks: list[Block] = [*risk_sheets.leading_tables(result)]
+    blocks += [folded(*pair) for pair in risk_sheets.study_sheets(result)]
     every = risk_sheets.summary_sheet(result.tables["summary"], record)
     yield Section(
-        "Summary", [*blocks, Folded("Every strategy and level", every), *figures.trade_off()]
+        "Summary", [*blocks, folded("Every strategy and level", every), *figures.trade_off()]
     )
 
     blocks = [*figures.risk("depletion", meanings["depletion"], by_area=False)]
@@ -30,11 +28,12 @@ def sections(result: Result) -> Iterator[Section]:
         blocks += figures.risk(measure, meanings[measure], by_area=False)
     risks = risk_sheets.main_risks(result)
     blocks += [
-        Folded(f"At the main level: {meaning}", risk_sheets.risk_sheet(rows))
+        folded(f"At the main level: {meaning}", risk_sheets.risk_sheet(rows))
         for measure, meaning in meanings.items()
         if len(rows := risks[risks.measure == measure].drop(columns="measure"))
     ]
     yield Section("Risk", blocks)
+    yield Section("Maps", list(maps.projection_maps(result, risks)))
 
     blocks = [
         *figures.fans(is_relative=False, by_area=False),

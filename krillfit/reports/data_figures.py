@@ -1,0 +1,153 @@
+"""Figures of the data: each series with its fit, the years that have data, and past catches."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import PurePosixPath
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.ticker import FixedFormatter, FixedLocator
+
+from krillfit.core.errors import shorten
+from krillfit.models.scotia_sea import SUBAREAS
+from krillfit.reports import canvas, trajectory_figures
+from krillfit.reports.canvas import INK, MODEL, Panels, Picture
+
+_MOST_SERIES = 55  # on a page of the years with data
+_MOST_LAYERS = 7
+_SCALED = ["value", "lower", "upper"]
+
+
+def marked(observed: pd.DataFrame, inputs: Sequence[Mapping[str, str]]) -> pd.DataFrame:
+    """With the column `is_assumed`, from the status of each row's file."""
+    files = [PurePosixPath(each["file"]).name for each in inputs if each["status"] == "assumed"]
+    names = (
+        observed.file.str.replace(r".*[/\\]", "", regex=True) if len(observed) else observed.index
+    )
+    return observed.assign(is_assumed=names.isin(files))
+
+
+def series_figures(
+    runs: pd.DataFrame, observed: pd.DataFrame, units: Mapping[str, str], band: str
+) -> Iterator[Picture]:
+    """A panel for each series. Where they fill several figures, the first has the longest."""
+    paths = dict(iter(runs.groupby(["group", "area"], sort=False)))
+    series = list(observed.groupby("series", sort=False))
+    longest = sorted(range(len(series)), key=lambda i: -len(series[i][1]))
+    for number, places in enumerate(pages := canvas.pages(longest)):
+        page = [series[i] for i in sorted(places)]
+        panels = Panels(
+            [_title(name, rows, units) for name, rows in page],
+            "Year",
+            "In the units of each series",
+        )
+        for axes, (_, rows) in zip(panels.axes, page, strict=True):
+            _draw_series(axes, rows, paths, band)
+        shown = [
+            paths[place] for _, rows in page for place in rows.groupby(["group", "area"]).groups
+        ]
+        text = trajectory_figures.caption(shown, [rows for _, rows in page], is_scaled=False)
+        if any(rows.area.nunique() > 1 for _, rows in page):
+            text += " A series over several areas has a line for each, and no band."
+        part = "" if len(pages) == 1 else ": further series" if number else ": the longest series"
+        yield panels.picture(f"The fit to the data{part}", text)
+
+
+def _title(name: str, rows: pd.DataFrame, units: Mapping[str, str]) -> str:
+    is_plain = rows.group.nunique() == 1 and not (rows.kind == "index").any()
+    unit = units.get(rows.group.iloc[0], "") if is_plain else ""
+    return name + (f" ({unit})" if unit not in ("", "animals") else "")
+
+
+def _draw_series(
+    axes: Axes, rows: pd.DataFrame, paths: Mapping[tuple[str, str], pd.DataFrame], band: str
+) -> None:
+    tracks = list(rows.groupby(["group", "area"], sort=False))
+    first, last = rows.year.min(), rows.end_year.fillna(rows.year).max()
+    margin, levels = max(3, (last - first) // 8), [*rows.value[rows.kind != "trend"].dropna()]
+    for place, own in tracks:
+        run = paths[place][paths[place].year.between(first - margin, last + margin)]
+        if (own.kind == "index").any():
+            scale = trajectory_figures.index_scale(own, run)
+            run = run.assign(**{name: run[name] * scale for name in _SCALED if name in run})
+        if len(tracks) == 1:
+            trajectory_figures.draw_run(axes, run, None, "Model", band)
+        else:
+            axes.plot(run.year.to_numpy(), run.value.to_numpy(), color=MODEL, lw=0.7, label="Model")
+            own = own.assign(low=own.low.where(own.value.isna()), total_sigma=np.nan)
+        trajectory_figures.draw_observations(axes, own, run, is_scaled=False)
+        levels += [run.value.min(), run.value.max()]
+    if min(levels) > 0 and max(levels) > 60 * min(levels):
+        axes.set_yscale("log")
+        axes.set_ylim(min(levels) / 2, max(levels) * 2)
+    elif min(levels) >= 0 and max(levels) > 0:
+        axes.set_ylim(0, min(axes.get_ylim()[1], 2 * max(levels)))
+    canvas.use_year_labels(axes.xaxis)
+    canvas.use_compact_labels(axes.yaxis)
+
+
+def availability_figures(observed: pd.DataFrame) -> Iterator[Picture]:
+    counts = (
+        observed.groupby(["series", "year", "is_assumed"], sort=False)
+        .size()
+        .reset_index(name="rows")
+    )
+    names = list(counts.series.unique())
+    for first in range(0, len(names), _MOST_SERIES):
+        page = names[first : first + _MOST_SERIES]
+        labels, shown = [shorten(name, 40) for name in page], counts[counts.series.isin(page)]
+        left, height = 0.25 + 0.058 * max(map(len, labels)), 0.2 + 0.135 * len(page)
+        panels = Panels([""], "Year", "", left=left, height=height)
+        (axes,) = panels.axes
+        for is_assumed, rows in shown.groupby("is_assumed"):
+            style: dict[str, Any] = (
+                {"marker": "x", "label": "Assumed"}
+                if is_assumed
+                else {"marker": "s", "label": "Observed"}
+            )
+            y = rows.series.map(page.index).to_numpy()
+            axes.plot(
+                rows.year.to_numpy(), y, ls="", ms=3.2, color=INK if is_assumed else MODEL, **style
+            )
+        axes.hlines(
+            range(len(page)),
+            0,
+            1,
+            "#e4e4e4",
+            lw=0.5,
+            zorder=0,
+            transform=axes.get_yaxis_transform(),
+        )
+        axes.set(ylim=(len(page) - 0.4, -0.6), xlim=(counts.year.min() - 1, counts.year.max() + 1))
+        axes.yaxis.set_major_locator(FixedLocator(range(len(page))))
+        axes.yaxis.set_major_formatter(FixedFormatter(labels))
+        canvas.use_year_labels(axes.xaxis)
+        yield panels.picture("The years with data", "A trend is marked at its first year.", shown)
+
+
+def catch_figures(catches: pd.DataFrame | None, units: Mapping[str, str]) -> Iterator[Picture]:
+    if catches is None:
+        return
+    subareas = {area: name for name, areas in SUBAREAS.items() for area in areas}
+    layers = catches.area.map(lambda area: subareas.get(area, area))
+    catches = catches.assign(layer=layers if layers.nunique() <= _MOST_LAYERS else "all areas")
+    names = list(catches.layer.unique())
+    for page in canvas.pages(list(catches.groupby("group", sort=False))):
+        own_units = {g: unit for g, _ in page if (unit := units.get(f"{g}_catch", units.get(g)))}
+        titles = [trajectory_figures.with_unit(group, own_units) for group, _ in page]
+        panels = Panels(titles, "Year", "Catch", height=1.6)
+        for axes, (_, rows) in zip(panels.axes, page, strict=True):
+            table = rows.pivot_table("value", "year", "layer", "sum", sort=False)
+            years, base = table.index.to_numpy(), np.zeros(len(table))
+            for name, values in table.items():
+                style = canvas.area_style(names.index(name))
+                label = name if len(names) > 1 else f"_{name}"
+                axes.fill_between(
+                    years, base, base := base + values.to_numpy(), step="mid", label=label, **style
+                )
+            axes.set_ylim(bottom=0)
+            canvas.use_year_labels(axes.xaxis)
+            canvas.use_compact_labels(axes.yaxis)
+        numbers = pd.concat([rows for _, rows in page]).drop(columns="layer")
+        yield panels.picture("The catch history", "The catches that the model was given.", numbers)

@@ -1,0 +1,158 @@
+"""Maps of the SSMUs, for any model whose areas have their names."""
+
+import functools
+import itertools
+import json
+import math
+from collections.abc import Iterator
+
+import matplotlib as mpl
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
+from matplotlib.colors import Normalize
+
+from krillfit.core.names import split
+from krillfit.core.result import Result
+from krillfit.inputs import shipped
+from krillfit.models.scotia_sea import REGION_OF
+from krillfit.reports import canvas
+from krillfit.reports.canvas import INK, Panels, Picture
+
+_WEST, _EAST, _SOUTH, _NORTH = -69, -32, -67, -52
+_STRETCH = 1 / math.cos(math.radians(60))
+_MOST_MAPS, _RECENT_YEARS = 6, 5
+_KEY = (
+    " Darker is higher. White areas have no value, and land is outlined in black. The three "
+    "pelagic SSMUs run off the map."
+)
+# Where each name is written, in degrees east and north.
+_LABELS = {
+    "APPA": (-66, -60.6), "APW": (-66.8, -62.7), "APDPW": (-63, -60.9), "APDPE": (-60.5, -59.3),
+    "APBSW": (-60.5, -66.3), "APBSE": (-53.8, -65.7), "APEI": (-55, -59.3), "APE": (-50.5, -64.6),
+    "SOPA": (-38, -62.8), "SOW": (-48.6, -58.6), "SONE": (-42.5, -58.6), "SOSE": (-44, -63.2),
+    "SGPA": (-46, -55.5), "SGW": (-42, -52.8), "SGE": (-35, -56.5),
+}  # fmt: skip
+
+
+@functools.cache
+def _outlines() -> tuple[dict[str, np.ndarray], list[np.ndarray]]:
+    """Of each SSMU, the pelagic ones first; and of the land."""
+    features = json.loads((shipped.folder("calendar_data") / "map.geojson").read_bytes())[
+        "features"
+    ]
+    units = {
+        each["properties"]["ssmu"]: np.array(each["geometry"]["coordinates"][0])
+        for each in features
+        if each["properties"]["kind"] == "ssmu"
+    }
+    land = [np.array(rings[0]) for rings in features[-1]["geometry"]["coordinates"]]
+    return dict(sorted(units.items(), key=lambda item: not item[0].endswith("PA"))), land
+
+
+def _draw(axes: Axes, values: pd.Series, scale: Normalize, *, is_named: bool) -> None:
+    units, land = _outlines()
+    shades = mpl.colormaps["YlGnBu"]
+
+    def shade(value: float) -> tuple[float, ...]:
+        return (1, 1, 1, 1) if pd.isna(value) else shades(0.15 + 0.75 * float(scale(value)))
+
+    fills = [shade(values.get(name, math.nan)) for name in units]
+    axes.add_collection(PolyCollection(list(units.values()), fc=fills, ec="#777777", lw=0.3))
+    axes.add_collection(PolyCollection(land, fc="white", ec="black", lw=0.35))
+    axes.set(
+        xlim=(_WEST, _EAST), ylim=(_SOUTH, _NORTH), xticks=[-60, -50, -40], yticks=[-65, -60, -55]
+    )
+    axes.xaxis.set_major_formatter(lambda x, _: f"{-x:.0f}°W")
+    axes.yaxis.set_major_formatter(lambda y, _: f"{-y:.0f}°S")
+    for name, place in _LABELS.items() if is_named else ():
+        if not name.endswith("PA"):
+            ends = np.array([place, (units[name].min(axis=0) + units[name].max(axis=0)) / 2])
+            axes.plot(*ends.T, color=INK, lw=0.35)
+        box = {"fc": "white", "lw": 0, "pad": 0.5}
+        axes.text(*place, name, size=5.5, ha="center", va="center", bbox=box)
+
+    # The scale fills the empty corner, north of the Drake Passage.
+    edges, levels = np.linspace(-67.3, -53.3, 8), np.linspace(scale.vmin or 0, scale.vmax or 0, 7)
+    cells = [[(a, -54), (b, -54), (b, -53), (a, -53)] for a, b in itertools.pairwise(edges)]
+    axes.add_collection(PolyCollection(cells, fc=list(map(shade, levels)), ec="#777777", lw=0.3))
+    for i in (0, 3, 6):
+        text = canvas.compact(float(f"{levels[i]:.2g}"))
+        axes.text(edges[i] + 1, -54.3, text, size=6.5, ha="center", va="top")
+
+
+def _maps(
+    table: pd.DataFrame, title: str, caption: str, *, least_top: float | None = None
+) -> Iterator[Picture]:
+    """From the columns `panel`, `area` and `value`. With `least_top`, all share a scale from 0."""
+    table = table[table.area.isin(REGION_OF) & np.isfinite(table.value)][["panel", "area", "value"]]
+    subjects = [each for each in table.groupby("panel", sort=False) if len(each[1]) > 1]
+    for first in range(0, len(subjects), _MOST_MAPS):
+        page = subjects[first : first + _MOST_MAPS]
+        height = 2.98 * _STRETCH * (_NORTH - _SOUTH) / (_EAST - _WEST)
+        panels = Panels([name for name, _ in page], "", "", height=height, columns=2)
+        for axes, (_, rows) in zip(panels.axes, page, strict=True):
+            low, high = rows.value.min(), rows.value.max()
+            if least_top is not None:
+                low, high = 0, max(table.value.max(), least_top)
+            elif high - low < 0.1 * (size := max(abs(low), abs(high)) or 1):
+                low, high = (
+                    low - 0.05 * size,
+                    high + 0.05 * size,
+                )  # so that little looks like little
+            values = rows.set_index("area").value
+            _draw(axes, values, Normalize(low, high), is_named=axes is panels.axes[0])
+        yield panels.picture(f"Map of {title}", caption + _KEY, pd.concat(rows for _, rows in page))
+
+
+def run_maps(result: Result, runs: pd.DataFrame) -> Iterator[Picture]:
+    tables, rows = result.tables, []
+    for row in tables["estimates"].itertuples() if "estimates" in tables else ():
+        family, labels = split(row.name)
+        if labels:
+            rest = f"[{','.join(labels[:-1])}]" if labels[:-1] else ""
+            rows.append((family + rest, labels[-1], row.estimate))
+    estimates = pd.DataFrame(rows, columns=["panel", "area", "value"]).astype({"value": float})
+    yield from _maps(estimates, "estimates", "Each parameter that is estimated area by area.")
+
+    first, last = runs.year.min(), runs.year.max()
+    stocks = runs[runs.group.isin(tables["final_state"].group)]
+    ends = stocks.groupby(["group", "area"], sort=False).value.agg(["first", "last"]).reset_index()
+    ends = ends[(ends["first"] > 0) & (ends["last"] > 0)]
+    rates = 100 * ((ends["last"] / ends["first"]) ** (1 / max(last - first, 1)) - 1)
+    trends = ends.assign(panel=ends.group.map(canvas.spaced), value=rates)
+    yield from _maps(
+        trends, "trends", f"The mean change from {first} to {last}, in per cent a year."
+    )
+
+    if "catch_history" in tables:
+        parts = []
+        for group, own in tables["catch_history"].groupby("group", sort=False):
+            end = own.year[own.value > 0].max()
+            recent = own[own.year.between(end - _RECENT_YEARS + 1, end)]
+            unit = result.record["units"].get(f"{group}_catch", "units")
+            title = f"{canvas.spaced(group)}, {recent.year.min()}–{end} ({unit} a year)"
+            parts.append(recent.groupby("area").value.mean().reset_index().assign(panel=title))
+        yield from _maps(pd.concat(parts), "catches", "The mean catch of the last years with any.")
+
+
+def projection_maps(result: Result, risks: pd.DataFrame) -> Iterator[Picture]:
+    """`risks` are those of the main levels."""
+    shown = risks[["case", "strategy", "level"]].drop_duplicates()
+    prefix = (lambda t: t.case + ": ") if shown.case.nunique() > 1 else (lambda _: "")
+    catches = result.tables["fishery"].merge(shown)
+    yield from _maps(
+        catches.assign(panel=prefix(catches) + catches.strategy, value=catches.catch),
+        "projected catches",
+        f"The mean catch taken under each strategy, in {result.record.get('catch_unit')} a year.",
+        least_top=1e-9,
+    )
+    rows = risks.query("measure == 'depletion'")
+    highest = rows.groupby(["case", "strategy", "area"], sort=False).probability.max().reset_index()
+    yield from _maps(
+        highest.assign(panel=prefix(highest) + highest.strategy, value=highest.probability),
+        "risk",
+        "The highest risk of depletion of any population in each area.",
+        least_top=0.1,
+    )

@@ -1,0 +1,37 @@
+"""The last section of every report."""
+
+import pandas as pd
+
+from krillfit.core.result import Result
+from krillfit.reports import (
+    sheets,
+)
+from krillfit.reports.blocks import Block, Section, Table, folded
+from krillfit.reports.methods import methods
+from krillfit.reports.sheets import sheet
+
+_STATUSES = ("published", "reconstructed", "assumed", "not stated")
+
+
+def section(result: Result) -> Section:
+    record = result.record
+    blocks: list[Block] = [methods(result)]
+    if record["inputs"]:
+        inputs = pd.DataFrame(record["inputs"]).sort_values(
+            "status", key=lambda s: s.map(_STATUSES.index), kind="stable"
+        )
+        columns = {"status": "Status", "file": "File", "source": "Source", "caveat": "Caveat"}
+        blocks.append(Table("The inputs, and where they come from", sheet(inputs, columns)))
+    if "parameters" in result.tables:
+        table = result.tables["parameters"]
+        unused = table.name.str.startswith("extra_sigma[") & (table.value == 0)
+        table = table[~unused]
+        blocks.append(
+            folded("All parameters, with their bounds and sources", sheets.parameters_sheet(table))
+        )
+    settings = ", ".join(f"{name} = {value}" for name, value in record["settings"].items())
+    if record["kind"] == "projection" and (sources := record["sources"]):
+        blocks.append("From: " + ", ".join(f"{name} ({id})" for name, id in sources.items()) + ".")
+    return Section(
+        "Inputs and their caveats", [*blocks, f"Settings: {settings}."] if settings else blocks
+    )

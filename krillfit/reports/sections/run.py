@@ -1,0 +1,196 @@
+"""The report of a fit or a simulation."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from krillfit.core.intervals import cutoff
+from krillfit.core.records import as_run, level_of
+from krillfit.core.result import Result, yearly
+from krillfit.reports import (
+    data_figures,
+    fit_figures,
+    maps,
+    pair_figures,
+    sheets,
+)
+from krillfit.reports.blocks import Block, Remarks, Section, Table, folded
+from krillfit.reports.sections import checks
+from krillfit.reports.sheets import Sheet, linear_names, percent, sheet
+from krillfit.reports.trajectory_figures import trajectory_figures
+
+_NOTABLE_CORRELATION = 0.5
+
+
+def sections(result: Result) -> Iterator[Section]:
+    record, tables = as_run(result.record), result.tables
+    level, observed = level_of(record), data_figures.marked(tables["residuals"], record["inputs"])
+    runs = pd.concat([yearly(tables["trajectories"]), tables["totals"]])
+    used = set(runs.get("method", ()))
+    method = (
+        "explored" if "explored" in used else "profile" if "profile" in used else "delta-method"
+    )
+    band = f"{percent(level)} {method} band"
+    fits = list(data_figures.series_figures(runs, observed, record["units"], band))
+    yield Section("The fit to the data", fits[:1])
+    if "estimates" in tables:
+        yield _estimates(result)
+    yield Section("Findings", [Remarks(record["findings"])] if record["findings"] else [])
+    if "alternatives" in tables:
+        yield _alternatives(result)
+    figures = trajectory_figures(
+        runs,
+        observed,
+        record["units"],
+        line="Model",
+        band=band,
+        baseline=record.get("baseline", ""),
+    )
+    caveat = (
+        "An explored band spans the trajectories of all parameter sets that were found within the "
+        "cut-off. The true profile band is at least as wide."
+    )
+    yield Section("Trajectories", [caveat, *figures] if method == "explored" else list(figures))
+    yield Section("Maps", list(maps.run_maps(result, runs)))
+    catches = data_figures.catch_figures(tables.get("catch_history"), record["units"])
+    yield Section("The data", [*fits[1:], *data_figures.availability_figures(observed), *catches])
+    yield Section(
+        "Inside the model", list(fit_figures.chart_figures(record["charts"], tables["charts"]))
+    )
+    if "effects" in tables:
+        shown = {
+            "name": "Name",
+            "estimate": "Estimate",
+            "se": "SE",
+            "se_conditional": "SE, given the parameters",
+        }
+        figures = fit_figures.effect_figures(tables["effects"])
+        yield Section(
+            "Random effects", [*figures, folded("Each effect", sheet(tables["effects"], shown))]
+        )
+    if "profiles" in tables:
+        limits = tables["profile_limits"]
+        curves = fit_figures.profile_figures(
+            tables["profiles"], limits, linear_names(tables["parameters"])
+        )
+        added = limits[~limits.name.isin(tables["estimates"].name) | (limits.level != level)]
+        yield Section(
+            "Profiles", [Table("Further limits", sheets.limits_sheet(added, None)), *curves]
+        )
+    if "pairs" in tables:
+        extent = Table("The extent of each joint region", sheets.pairs_sheet(tables["pairs"]))
+        yield Section("Joint regions", [*pair_figures.pair_figures(tables), extent])
+    if len(tables["residuals"]):
+        yield _residuals(result)
+    if record["kind"] != "fit":
+        return
+    if "posterior" in record:
+        yield checks.posterior(result)
+    for check, remarks in record.get("diagnostics", {}).items():
+        yield checks.diagnostic(result, check, remarks)
+
+
+def _estimates(result: Result) -> Section:
+    tables, level = result.tables, level_of(result.record)
+    text = "SE is from the Hessian, and takes any estimate that is on a bound as known."
+    if tables["estimates"].lower.notna().any():
+        text = (
+            f"Limits are where the profile of −lnL rises by {cutoff(level):.4f}. An open side "
+            "meets a bound first. For an estimate on a bound the level is nominal, as the "
+            f"chi-square approximation does not hold there. {text}"
+        )
+    blocks: list[Block] = [
+        Table("Estimates", sheets.limits_sheet(tables["estimates"], level), text)
+    ]
+    if len(tables["derived"]):
+        blocks.append(folded("Derived quantities", sheets.limits_sheet(tables["derived"], level)))
+    pairs = tables["correlations"]
+    strong = pairs[pairs.correlation.abs() > _NOTABLE_CORRELATION].sort_values(
+        "correlation", key=np.abs, ascending=False
+    )
+    if len(strong):
+        columns = {"name": "Parameter", "other": "Parameter", "correlation": "Correlation"}
+        blocks.append(
+            folded(f"Correlations beyond ±{_NOTABLE_CORRELATION}", sheet(strong, columns, 3))
+        )
+    blocks.append(
+        folded("Where each start ended", sheet(tables["starts"], {"start": "Start", "nll": "−lnL"}))
+    )
+    return Section("Estimates", blocks)
+
+
+def _alternatives(result: Result) -> Section:
+    own = result.estimates.assign(
+        alternative="This fit", nll=result.nll, converged=result.converged
+    )
+    table = pd.concat([own, result.tables["alternatives"]], ignore_index=True)
+    cells = table.assign(
+        text=[
+            sheets.with_limits(row.estimate, row.lower, row.upper, "\n")
+            for row in table.itertuples()
+        ]
+    )
+    columns = dict(iter(cells.groupby("alternative", sort=False)))
+    texts = [dict(zip(column.name, column.text, strict=True)) for column in columns.values()]
+    nlls = [
+        f"{c.nll.iloc[0]:.4f}" + ("" if c.converged.all() else " (not converged)")
+        for c in columns.values()
+    ]
+    rows = [
+        ["−lnL", *nlls],
+        *([name, *(text.get(name, "") for text in texts)] for name in own.name),
+    ]
+    return Section(
+        "Other assumptions",
+        [
+            Table(
+                "Estimates under other assumptions",
+                Sheet(["Name", *map(str, columns)], rows, [False] + [True] * len(columns)),
+                "The same fit with one assumption changed: estimates, with "
+                f"{percent(level_of(result.record))} profile limits. Values of −lnL compare only "
+                "between fits that count replicates alike.",
+            ),
+        ],
+    )
+
+
+def _residuals(result: Result) -> Section:
+    residuals = result.residuals
+    components = (
+        residuals.assign(square=residuals.residual**2)
+        .groupby("series", sort=False)
+        .agg(rows=("nll", "size"), nll=("nll", "sum"), square=("square", "mean"))
+        .reset_index()
+    )
+    summary = {
+        "series": "Component",
+        "rows": "Observations",
+        "nll": "−lnL",
+        "rms": "RMS standardised residual",
+    }
+    columns = [
+        "series",
+        "group",
+        "area",
+        "year",
+        "end_year",
+        "kind",
+        "value",
+        "predicted",
+        "residual",
+    ]
+    return Section(
+        "Residuals",
+        [
+            *fit_figures.residual_figures(residuals),
+            Table(
+                "Residuals by data component",
+                sheet(components.assign(rms=np.sqrt(components.square)), summary, 3),
+            ),
+            folded(
+                "Each observation",
+                sheet(residuals, {c: c.replace("_", " ").capitalize() for c in columns}),
+            ),
+        ],
+    )
