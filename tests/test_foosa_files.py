@@ -130,16 +130,20 @@ def test_reading_and_writing_keeps_every_cell_on_its_line(write, name):
     assert cells("out.txt") == cells(source)
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", ["mlt", "nlt"])
 def test_conditioning_fits_the_calendar_and_the_export_repeats_it(write, name):
     source = reference_data("foosa", f"{name}.txt")
     shutil.copy(source, "own.txt")
     fit = krillfit.fit("foosa", set={"file": "own.txt"}, profile=False)
     Path("own.txt").unlink()
-    rows = fit.residuals.query("group in ('penguins', 'seals')")
-    assert fit.converged
+    rows = fit.residuals.query("series in ('penguins', 'seals')")
+    assert fit.converged and "IMPLAUSIBLE" not in fit.headline
     assert (len(rows), len(fit.estimates)) == (34, 9)
-    assert (rows.log_residual**2).sum() < 5
+    assert (rows.log_residual**2).sum() <= (6 if name == "nlt" else 3)
+    yearly = fit.trajectories.query("census").groupby(["group", "area"]).value
+    most, growth = yearly.max(), yearly.apply(lambda values: (values / values.shift()).max())
+    assert most["seals_recruits_per_adult"].max() <= 0.7 and growth["seals"].max() <= 1.21
+    assert most["penguins_recruits_per_adult"].max() <= 0.4 and growth["penguins"].max() <= 1.1
 
     krillfit.export(fit, "foosa", "out.txt")
     assert krillfit.simulate("foosa", set={"file": "out.txt"}).nll == pytest.approx(

@@ -172,7 +172,7 @@ class Panels:
             axes = self.figure.add_axes(
                 (x / _WIDTH, y / total, panel_width / _WIDTH, panel_height / total)
             )
-            most = int((panel_width + (0.1 if column + 1 == columns else gap - 0.1)) * 17)
+            most = int((panel_width + (0.1 if column + 1 == columns else gap - 0.1)) * 15.8)
             lines = [shorten(line, int(most * 1.25)) for line in title.split("\n", 1)]
             size = 8 * min(1, most / max(1, *map(len, lines)))
             axes.set_title("\n".join(lines), loc="left", fontsize=size)

@@ -48,6 +48,8 @@ def series_figures(
             paths[place] for _, rows in page for place in rows.groupby(["group", "area"]).groups
         ]
         text = trajectory_figures.caption(shown, [rows for _, rows in page], is_scaled=False)
+        if any((rows.kind == "index").any() for _, rows in page):
+            text += " For an index, the model and its band are multiplied by the fitted scale."
         if any(rows.area.nunique() > 1 for _, rows in page):
             text += " A series over several areas has a line for each, and no band."
         part = "" if len(pages) == 1 else ": further series" if number else ": the longest series"

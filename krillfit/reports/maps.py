@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
-from matplotlib.colors import Normalize
+from matplotlib.colors import LogNorm, Normalize
 
 from krillfit.core.names import split
 from krillfit.core.result import Result
@@ -29,8 +29,8 @@ _KEY = (
 )
 # Where each name is written, in degrees east and north.
 _LABELS = {
-    "APPA": (-66, -60.6), "APW": (-66.8, -62.7), "APDPW": (-63, -60.9), "APDPE": (-60.5, -59.3),
-    "APBSW": (-60.5, -66.3), "APBSE": (-53.8, -65.7), "APEI": (-55, -59.3), "APE": (-50.5, -64.6),
+    "APPA": (-66.7, -60.7), "APW": (-66.8, -62.7), "APDPW": (-63.8, -59.3), "APDPE": (-58.7, -59.3),
+    "APBSW": (-60.5, -66.3), "APBSE": (-53.8, -65.7), "APEI": (-54, -59.3), "APE": (-51.3, -62.2),
     "SOPA": (-38, -62.8), "SOW": (-48.6, -58.6), "SONE": (-42.5, -58.6), "SOSE": (-44, -63.2),
     "SGPA": (-46, -55.5), "SGW": (-42, -52.8), "SGE": (-35, -56.5),
 }  # fmt: skip
@@ -73,13 +73,13 @@ def _draw(axes: Axes, values: pd.Series, scale: Normalize, *, is_named: bool) ->
         box = {"fc": "white", "lw": 0, "pad": 0.5}
         axes.text(*place, name, size=5.5, ha="center", va="center", bbox=box)
 
-    # The scale fills the empty corner, north of the Drake Passage.
-    edges, levels = np.linspace(-67.3, -53.3, 8), np.linspace(scale.vmin or 0, scale.vmax or 0, 7)
-    cells = [[(a, -54), (b, -54), (b, -53), (a, -53)] for a, b in itertools.pairwise(edges)]
+    # The scale fills the empty corner, in the Weddell Sea.
+    edges, levels = np.linspace(-47.5, -33.5, 8), scale.inverse(np.linspace(0, 1, 7))
+    cells = [[(a, -65.5), (b, -65.5), (b, -64.6), (a, -64.6)] for a, b in itertools.pairwise(edges)]
     axes.add_collection(PolyCollection(cells, fc=list(map(shade, levels)), ec="#777777", lw=0.3))
     for i in (0, 3, 6):
         text = canvas.compact(float(f"{levels[i]:.2g}"))
-        axes.text(edges[i] + 1, -54.3, text, size=6.5, ha="center", va="top")
+        axes.text(edges[i] + 1, -65.7, text, size=6.5, ha="center", va="top")
 
 
 def _maps(
@@ -102,7 +102,8 @@ def _maps(
                     high + 0.05 * size,
                 )  # so that little looks like little
             values = rows.set_index("area").value
-            _draw(axes, values, Normalize(low, high), is_named=axes is panels.axes[0])
+            scale = (LogNorm if high > 100 * low > 0 else Normalize)(low, high)
+            _draw(axes, values, scale, is_named=axes is panels.axes[0])
         yield panels.picture(f"Map of {title}", caption + _KEY, pd.concat(rows for _, rows in page))
 
 
