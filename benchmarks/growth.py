@@ -1,39 +1,36 @@
 """Time and memory at ten times the areas, and ten times the years: python benchmarks/growth.py
 
-`smom` is given ten copies of each SSMU, or is run for 380 years with its observations spread over
+A fit is given ten copies of each SSMU, or is run for 380 years with its observations spread over
 them. The observations are simulated from the model, with noise.
 """
 
 import tempfile
+import tomllib
+from collections.abc import Callable
 from pathlib import Path
 
 import pandas as pd
+import tomli_w
 from commands import describe, measure
 
 import krillfit
 
+COPIES = [f"_{i}" for i in range(10)]
+
 
 def more_areas(folder: Path) -> None:
-    def copied(table: pd.DataFrame, column: str) -> pd.DataFrame:
-        copies = [table.assign(**{column: table[column] + f"_{i}"}) for i in range(10)]
-        return pd.concat(copies, ignore_index=True)
-
-    areas = pd.read_csv(folder / "ssmus.csv").drop(columns="number")
-    areas["region"] = areas.ssmu.str.startswith("SG").map({True: "north", False: "south"})
-    calendar = pd.read_csv(folder / "calendar.csv")
-    catches = pd.read_csv(folder / "fish_catch_t.csv", index_col=0)
-    tables = {
-        "ssmus": copied(areas, "ssmu"),
-        "initial_1970": copied(pd.read_csv(folder / "initial_1970.csv"), "ssmu"),
-        "calendar": pd.concat(
-            [copied(calendar.query("area != 'all'"), "area"), calendar.query("area == 'all'")]
-        ),
-        "fish_catch_t": pd.concat([catches.add_suffix(f"_{i}") for i in range(10)], axis=1)
-        .copy()
-        .reset_index(),
-    }
-    for name, table in tables.items():
-        table.to_csv(folder / f"{name}.csv", index=False)
+    ssmus = set(pd.read_csv(folder / "ssmus.csv").ssmu)
+    for path in folder.glob("*.csv"):
+        table = pd.read_csv(path).drop(columns="number", errors="ignore")
+        if path.stem == "ssmus":
+            table["region"] = table.ssmu.str.startswith("SG").map({True: "north", False: "south"})
+        if wide := [name for name in table if name in ssmus]:
+            parts = [table[wide].add_suffix(copy) for copy in COPIES]
+            table = pd.concat([table.drop(columns=wide), *parts], axis=1)
+        else:
+            parts = [table.replace({name: name + copy for name in ssmus}) for copy in COPIES]
+            table = pd.concat(parts).drop_duplicates()
+        table.to_csv(path, index=False)
 
 
 def more_years(folder: Path) -> None:
@@ -48,19 +45,26 @@ def more_years(folder: Path) -> None:
     )
 
 
+def enlarged(fit: str, enlarge: Callable[[Path], object], folder: str) -> Path:
+    path = krillfit.init(fit, folder)
+    enlarge(path.parent)
+    simulated = krillfit.simulate(path, noise=True).tables["simulated"]
+    simulated.to_csv(path.parent / "calendar.csv", index=False)
+    settings = tomllib.loads(path.read_text("utf-8")) | {"observations": ["calendar.csv"]}
+    path.write_text(tomli_w.dumps(settings), "utf-8")
+    return path
+
+
 if __name__ == "__main__":
-    for name, enlarge in {
-        "as shipped": id,
-        "areas × 10": more_areas,
-        "years × 10": more_years,
-    }.items():
+    for fit, enlarge, choices in [
+        ("smom", id, ("--no-profile", "")),
+        ("smom", more_areas, ("--no-profile", "")),
+        ("smom", more_years, ("--no-profile", "")),
+        ("smom-transport", id, ("--no-profile --starts 1",)),
+        ("smom-transport", more_areas, ("--no-profile --starts 1",)),
+    ]:
         with tempfile.TemporaryDirectory() as scratch:
-            path = krillfit.init("smom", scratch)
-            enlarge(path.parent)
-            simulated = krillfit.simulate(path, noise=True).tables["simulated"]
-            simulated.to_csv(path.parent / "calendar.csv", index=False)
-            for options in ("--no-profile", ""):
-                print(
-                    f"{name}, fit {options}: {describe([measure(f'fit {path} {options}')])}",
-                    flush=True,
-                )
+            path = enlarged(fit, enlarge, scratch)
+            for options in choices:
+                cost = describe([measure(f"fit {path} {options}")])
+                print(f"{fit}, {enlarge.__name__}, {options}: {cost}", flush=True)

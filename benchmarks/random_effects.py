@@ -1,0 +1,44 @@
+"""`example-colonies` and TMB, side by side: python benchmarks/random_effects.py
+
+TMB's version is in peers/tmb-cases, under the folder that KRILLFIT_REFERENCE_DATA names. Its script
+simulates the counts, and times a fit with standard errors.
+"""
+
+import json
+import os
+import shutil
+import subprocess
+import tempfile
+import time
+from pathlib import Path
+
+from commands import REPEATS, describe, measure, spread
+
+import krillfit
+
+
+def once_compiled(counts: Path) -> float:
+    began = time.perf_counter()
+    krillfit.fit("example-colonies", observations=counts, starts=1, profile=False)
+    return time.perf_counter() - began
+
+
+def main(folder: Path) -> None:
+    shutil.copytree(Path(os.environ["KRILLFIT_REFERENCE_DATA"], "peers", "tmb-cases"), folder)
+    for arguments in (["simulate.R", "200", "C200.csv"], ["reference.R", ".", "C", "C200"]):
+        subprocess.run(["Rscript", *arguments], cwd=folder, check=True, capture_output=True)
+    for case in ("C", "C200"):
+        tmb, counts = (
+            json.loads((folder / "expected.json").read_text())[case],
+            folder / f"{case}.csv",
+        )
+        cold = measure(f"fit example-colonies --observations {counts} --starts 1 --no-profile")
+        times = [once_compiled(counts) for _ in range(1 + REPEATS)][1:]
+        print(
+            f"{case}: TMB {tmb['seconds']}; once compiled {spread(times)}; cold {describe([cold])}"
+        )
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch:
+        main(Path(scratch, "cases"))
