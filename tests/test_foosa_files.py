@@ -185,9 +185,9 @@ def test_what_the_original_would_do_differently_is_told(write):
 
 @pytest.mark.skipif(not shutil.which("Rscript"), reason="R is not installed")
 def test_r_reads_the_blocks_by_counting_lines(write):
-    krillfit.export(
-        krillfit.simulate("foosa", set={"RRpeak_factor[seals,north]": 1.5}), "foosa", "out.txt"
-    )
+    result = krillfit.simulate("foosa", set={"RRpeak_factor[seals,north]": 1.5})
+    with pytest.warns(ExportWarning, match="Implausible"):
+        krillfit.export(result, "foosa", "out.txt")
     script = f'x <- read.table("out.txt", skip={SEALS - 2}, nrows=5); cat(dim(x), x[5, 12])'
     found = subprocess.run(["Rscript", "-e", script], capture_output=True, text=True, check=True)
     assert found.stdout.split() == ["5", "38", str(round(1.5 * 273000))]
@@ -202,7 +202,8 @@ def test_files_can_be_the_members_of_a_reference_set(write):
     krillfit.reference_set(path, out="set", profile=False, starts=1)
     shutil.rmtree("mine")
     members = krillfit.load("set").tables["members"]
-    paths = krillfit.export("set", "foosa", "out.txt", allow_unconverged=True)
+    with pytest.warns(ExportWarning, match="Implausible"):
+        paths = krillfit.export("set", "foosa", "out.txt", allow_unconverged=True)
     assert [path.name for path in paths] == ["out-1.txt", "out-2.txt"]
     assert "\t0.8\t0.8" in paths[1].read_text()
     assert_allclose([krillfit.simulate("foosa", set={"file": p}).nll for p in paths], members.nll)

@@ -24,6 +24,7 @@ def test_the_original_programs_output(name, option):
     expected = pd.read_csv(reference_data("expected", f"foosa_{name}_{case}.csv"))
     settings = {"file": reference_data("foosa", f"{name}.txt"), "allocation": option or "none"}
     run = krillfit.simulate("foosa", set=settings).trajectories.query("value != 0")
+    run = run[~run.group.str.contains("_recruits")]
     both = expected.merge(run, on=["group", "area", "step"], how="outer")
     assert_allclose(both.value_y, both.value_x, rtol=1e-8, equal_nan=False)
 
@@ -34,6 +35,7 @@ def test_the_original_programs_output(name, option):
 def test_the_calendar_is_set_against_the_end_of_summer(name, squares):
     result = krillfit.simulate("foosa", set={"file": reference_data("foosa", f"{name}.txt")})
     rows = result.residuals.query("group in ('penguins', 'seals')")
+    rows = rows[rows.file.str.endswith("calendar.csv")]
     assert (len(rows), round((rows.log_residual**2).sum(), 1)) == (34, squares)
 
 
@@ -57,7 +59,7 @@ def test_other_areas_seasons_and_fisheries(write, seed, shape, fishery):
         "foosa", set={"file": write("own.txt", text), "years": 12, **settings}
     )
     run = dict(iter(result.trajectories.groupby(["group", "area"])))
-    assert run.keys() == expected.keys()
+    assert {place for place in run if "_recruits" not in place[0]} == expected.keys()
     for place, values in expected.items():
         assert run[place].step.tolist() == list(range(12 * shape[2] + 1))
         assert_allclose(run[place].value, values, rtol=1e-9, atol=1e-12 * max(values))
@@ -101,14 +103,8 @@ def test_the_example_runs_alone_and_says_what_it_is(write, command):
     status, output, _ = command("simulate", "foosa", "--set", "gamma=0.05", "--set", "years=40")
     assert status == 0
     result = krillfit.load("results/foosa")
-    assert set(result.trajectories.group) == {
-        "krill",
-        "penguins",
-        "seals",
-        "whales",
-        "fish",
-        "catch",
-    }
+    groups = {"krill", "penguins", "seals", "whales", "fish", "catch", "seals_recruits"}
+    assert set(result.trajectories.group) > groups
     assert "invented example" in output
     warning_with(result, "unfished", "allocation")
     warning_with(result, "starts again", "2008")

@@ -26,7 +26,8 @@ def test_check_point():
     expected = pd.read_csv(
         EXPECTED / "mori_butterworth.csv", index_col=["group", "area", "year"]
     ).value
-    assert result.nll == approx(77.718309, abs=1e-6) and result.warnings == []
+    assert result.nll == approx(77.718309, abs=1e-6) and len(result.warnings) == 1
+    assert "yearly growth of humpback" in result.warnings[0]
     pd.testing.assert_series_equal(states(result)[expected.index], expected, rtol=1e-6, atol=0)
     krill, derived = states(result)["krill", "A"], by_name(result.tables["derived"]).estimate
     assert (

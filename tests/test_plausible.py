@@ -35,9 +35,9 @@ def test_a_range_may_be_a_constraint(write):
 
 
 def test_a_runaway_of_krill_is_warned_of_there_and_in_its_projection():
-    params = EXPECTED / "smom-transport_params.csv"
+    params = EXPECTED / "smom-local_params.csv"
     run = krillfit.simulate(
-        "smom-transport", params=params, set={"r_step": 1, "depletion[whales]": 0.99, "r": 0.1}
+        "smom-local", params=params, set={"r": 0.25, "r_step": 1, "S[fish]": 0.3}
     )
     assert warning_with(run, "Implausible", "krill")
     projection = krillfit.project(run, catch=0, allocation="stock", trials=2, years=1)

@@ -22,9 +22,8 @@ _SCALED = ["value", "lower", "upper"]
 def marked(observed: pd.DataFrame, inputs: Sequence[Mapping[str, str]]) -> pd.DataFrame:
     """With the column `is_assumed`, from the status of each row's file."""
     files = [PurePosixPath(each["file"]).name for each in inputs if each["status"] == "assumed"]
-    names = (
-        observed.file.str.replace(r".*[/\\]", "", regex=True) if len(observed) else observed.index
-    )
+    # A reference set of release 0.1.0 has no column for the file.
+    names = observed.reindex(columns=["file"]).file.astype(str).replace(r".*[/\\]", "", regex=True)
     return observed.assign(is_assumed=names.isin(files))
 
 

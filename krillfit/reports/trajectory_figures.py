@@ -36,7 +36,7 @@ def trajectory_figures(
         panels = Panels(titles, "Year", y_label)
         for axes, place in zip(panels.axes, places, strict=True):
             draw_run(axes, series[place], others.get(place), line, band)
-            if baseline:
+            if "baseline" in runs:
                 years, values = series[place][["year", "baseline"]].to_numpy().T
                 axes.plot(years, values, color=INK, lw=0.8, ls="--", label=baseline)
             if place in points:

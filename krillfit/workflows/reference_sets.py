@@ -135,7 +135,7 @@ def reference_set(
     summary = _summary(members, outcomes)
     tables = {
         "members": summary,
-        "observations": problem.observed.drop(columns=["extra_sigma", "file"]),
+        "observations": problem.observed.drop(columns="extra_sigma"),
     }
     fitted = {m.number: o.tables for m, o in zip(members, outcomes, strict=True) if o.tables}
     for name in dict.fromkeys(name for own in fitted.values() for name in own):

@@ -11,7 +11,6 @@ from krillfit.core import limits
 from krillfit.core.errors import InputError
 from krillfit.core.model import Model, Observable, Plausible, Seasons
 from krillfit.inputs.model_inputs import Inputs, as_number
-from krillfit.models import ranges
 from krillfit.models.allocation import ALLOCATIONS, require_weights
 from krillfit.models.foosa import commentary, factors, season
 from krillfit.models.foosa.dynamics import dynamics, with_factors
@@ -86,7 +85,7 @@ def _plausible(groups: list[str]) -> list[Plausible]:
                 Plausible(group, upper=growth, per="previous year"),
                 Plausible(group, upper=peak, per="start"),
             ]
-    return found + [ranges.growth(group, group) for group in groups if group == "whales"]
+    return found
 
 
 def _structure(file: ParameterFile) -> dict[str, Any]:
