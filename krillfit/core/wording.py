@@ -44,7 +44,7 @@ def number(value: float | None, digits: int = 4) -> str:
     if value is None or math.isnan(value):
         return ""
     text = f"{value:.{digits}g}"
-    if 1000 <= abs(float(text)) < 1e6:
+    if min(1000, 10**digits) <= abs(float(text)) < 1e6:
         return f"{float(text):.0f}"
     return text.replace("e+0", "e").replace("e+", "e").replace("e-0", "e-")
 

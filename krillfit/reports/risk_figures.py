@@ -103,6 +103,7 @@ class RiskFigures:
             (self._risk.measure == measure) & (self._risk.strategy != UNFISHED.strategy)
         ]
         curves = _split(table, ["level", "probability", "lower", "upper"])
+        least, most = table.level.min(), table.level.max()
         for subject, page, titles in self._pages(by_area=by_area):
             shown = [(p, title) for p, title in zip(page, titles, strict=True) if p in curves]
             if not shown:
@@ -112,7 +113,10 @@ class RiskFigures:
                 for strategy, (x, y, lower, upper) in curves[place].items():
                     self._curve(axes, strategy, x, y, (lower, upper))
                 _mark_unscored(axes, y)
-                axes.set(ylim=(-0.03, 1.03), xlim=(0, 1.04 * table.level.max() or 1))
+                axes.set(ylim=(-0.03, 1.03), xlim=(0, 1.04 * most or 1))
+                if 0 < 50 * least < most:
+                    axes.set(xlim=(least / 1.2, most * 1.2), xscale="log")
+                    canvas.use_compact_labels(axes.xaxis)
             yield figure.picture(
                 f"Risk against catch: {subject}",
                 f"{meaning} Whiskers are 95% Monte Carlo intervals.",

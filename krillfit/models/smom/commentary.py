@@ -43,7 +43,7 @@ def comment(geography: Geography, years: range, data: Mapping[str, Any], run: Ru
             *_loss_findings(run),
         ],
         charts=charts,
-        unsustainable=[group for group, growth in slowest.items() if growth < 1],
+        unsustainable=[g for g, growth in slowest.items() if growth < 1 and not _is_fitted(g, run)],
         collapsed=list(fallen),
         young={
             (p.group, p.area, int(lag)): float(run.output["young"][row, i])
@@ -54,14 +54,24 @@ def comment(geography: Geography, years: range, data: Mapping[str, Any], run: Ru
     )
 
 
+def _is_fitted(group: str, run: Run) -> bool:
+    """Whether its growth is what the data show, and so no fault in what was assumed."""
+    return f"Sjuv[{group}]" in run.estimated - run.without_data
+
+
 def _leslie_warnings(
     geography: Geography, slowest: Mapping[str, float], fastest: Sequence[float], run: Run
 ) -> Iterator[str]:
     for group, growth in slowest.items():
         if growth < 1:
+            advice = (
+                "That is as fitted, so a projection carries the decline on."
+                if _is_fitted(group, run)
+                else f"Raise S[{group}] or Sjuv[{group}]."
+            )
             yield (
                 f"Leslie check: {group} cannot sustain themselves. Even with ample krill their "
-                f"survival rates give {growth - 1:+.2%} a year. Raise S[{group}] or Sjuv[{group}]."
+                f"survival rates give {growth - 1:+.2%} a year. {advice}"
             )
     short: dict[tuple[str, str, str, float], list[str]] = {}
     labels = (geography.labels("R"), geography.labels("depletion"))
@@ -103,9 +113,11 @@ def _unlinked(geography: Geography, run: Run) -> list[str]:
 
 def _unshown_links(geography: Geography, run: Run) -> Iterator[str]:
     if labels := _unlinked(geography, run):
+        is_loose = all(run.limits.get(f"h[{each}]", (1,))[0] <= 1 - _NO_LINK for each in labels)
+        bound = "do not bound h" if is_loose else "bound h only from below"
         more = "" if run.limits else " Without profiles, the same may hold for other groups."
         yield (
-            f"The data bound h only from below for {listing(labels)}, so they do not show that "
+            f"The data {bound} for {listing(labels)}, so they do not show that "
             f"their breeding depends on krill. All catch advice rests on that link.{more}"
         )
 
@@ -114,10 +126,11 @@ def _loss_findings(run: Run) -> Iterator[str]:
     for name, loss in run.values.items():
         if name.startswith("adult_loss["):
             region = name.removeprefix("adult_loss[")[:-1]
+            share = run.values[f"pup_loss[{region}]"]
+            pups = f", and {share:.0%} of their pups to leopard seals" if share else ""
             yield (
                 f"Seals in the {region} lose {loss:.0%} of their adult survival, for no modelled "
-                f"reason, and {run.values[f'pup_loss[{region}]']:.0%} of their pups to leopard "
-                "seals. Neither loss is an effect of krill."
+                f"reason{pups}. That is no effect of krill."
             )
 
 
