@@ -90,6 +90,15 @@ def test_aic_is_refused_with_its_reason(rows, words):
     assert words in result.headline and result.tables["models"].aic.isna().all()
 
 
+def test_aic_is_refused_where_a_term_differs_beside_random_effects(write):
+    model = write("linear.py", LINEAR.replace('p["c"] * t**2', 'p.by_year("c")'))
+    entry = 'parameter = "c"\nrandom = "independent"\nsd = 0.1'
+    toml = write("fit.toml", f'model = "{model}"\n[parameters]\nc = 0\n[[varying]]\n{entry}')
+    term = 'terms={"diet": lambda p, *_: 50 + 0 * p["a"]}, years='
+    fits = [quick(toml), quick(write("diet.py", LINEAR.replace("years=", term)))]
+    assert "different terms" in krillfit.compare(fits).headline
+
+
 def test_mase_is_that_worked_by_hand():
     logs = np.log(LINE_COUNTS)
     errors = [logs[i] - polynomial(1, slice(i))[0] @ [1, LINE_YEARS[i] - 2000] for i in (3, 4, 5)]

@@ -62,7 +62,7 @@ def test_newton_limits_of_a_linear_model_are_walds(write):
     best = minimise(problem.objective, problem.space.start)
     limits = {
         (limit.parameter, limit.side): limit
-        for limit in newton_limits(problem.objective, best, Z95, 2e-6)
+        for limit in newton_limits(problem.objective, best, range(3), Z95, 2e-6)
     }
     design = np.vander(years, 3, increasing=True) / 0.5
     errors = np.sqrt(np.diag(np.linalg.inv(design.T @ design)))
@@ -121,3 +121,14 @@ def test_limits_where_one_direction_is_a_trillion_times_steeper(write):
         model, observations=counts([2000, 2001], [1.0, 1.0], 1.0), starts=1
     ).estimates
     assert_allclose([limits.lower[0], limits.upper[0]], [-Z95, Z95], rtol=1e-4)
+
+
+def test_the_curves_of_a_linear_model_are_parabolas(write):
+    model = curve_model("p['a'] + p['b'] * t", "'a', 0, -9, 9", "'b', 0, -9, 9")
+    rows = counts(2000 + np.arange(11), np.exp(1 + np.arange(11) / 5), 0.5)
+    curves = krillfit.fit(write("line.py", model), observations=rows).tables["profiles"]
+    design = np.vander(np.arange(11.0), 2, increasing=True) / 0.5
+    variances = np.diag(np.linalg.inv(design.T @ design))
+    for (_, own), centre, variance in zip(curves.groupby("name"), (1, 0.2), variances, strict=True):
+        assert len(own) > 10 and own.delta_nll.iloc[[0, -1]].min() > Z95**2 / 2
+        assert_allclose(own.delta_nll, (own.value - centre) ** 2 / variance / 2, atol=1e-6)

@@ -213,6 +213,46 @@ def test_the_largest_catch_is_the_quantile_worked_by_hand(write):
     assert row.level_se == pytest.approx(error, rel=0.4)
 
 
+def test_the_largest_catch_is_found_from_far_too_high_a_start(write):
+    pond = krillfit.simulate(write("pond.py", POND))
+    options = {"model": "pond.py", "years": 1, "trials": 2, "set": {"noise": False}}
+    result = krillfit.project(pond, catch=1e8, risk=0.1, **options)
+    assert result.tables["largest_catch"].level[0] == pytest.approx(250, rel=1e-6)
+
+
+def test_noise_that_is_off_leaves_no_bias(past):
+    def fans(**settings):
+        options = {"catch": 1e6, "rule": "feedback", "trials": 2, "years": 12, "set": settings}
+        return krillfit.project(past, **options).tables["fans"]["median"]
+
+    quiet = dict.fromkeys(["sigma_BR", "cv[krill]", "cv[penguins]", "cv[seal_breeding]"], 0)
+    assert_allclose(fans(noise=False, sigma_growth=0.5), fans(**quiet), rtol=1e-12)
+
+
+def test_a_timing_or_a_setting_that_would_mislead_is_refused(write):
+    twice = POND.replace('{"luck": 1}', '{"luck": 1}, ["early", "late"], [1, 1]')
+    with pytest.raises(krillfit.InputError, match="add up to 1"):
+        krillfit.project(krillfit.simulate(write("twice.py", twice)), model="twice.py", catch=1)
+    pond = krillfit.simulate(write("pond.py", POND))
+    plan = write("s.toml", "[[strategies]]\nname = 'a'\ntotal = 1")
+    with pytest.raises(krillfit.InputError, match="would not act"):
+        krillfit.project(pond, model="pond.py", strategies=plan, set={"reassess": 2})
+
+
+def test_each_member_has_its_own_row_of_the_decision_table(write):
+    write("pond.py", POND)
+    rows = "group,area,year,value,sigma\nfish,pond,2000,1000,0.2\n"
+    write("counts.csv", rows)
+    text = (
+        "model = 'pond.py'\nobservations = ['counts.csv']\n[reference_set.factors]\nN = [300, 900]"
+    )
+    members = krillfit.reference_set(write("fit.toml", text), profile=False)
+    options = {"model": "pond.py", "years": 1, "trials": 4, "set": {"noise": False}}
+    table = krillfit.project(members, catch=100, out="out", **options).tables["decisions"]
+    assert table.highest_risk.tolist() == [1, 0]  # a third of the pond, and a ninth
+    assert "The decision table" in Path("out/report.html").read_text(encoding="utf-8")
+
+
 def test_draws_from_the_hessian_spread_as_the_standard_error(write):
     counts = {"group": "fish", "area": "pond", "year": [2000], "value": 1000, "sigma": 0.2}
     fit = krillfit.fit(write("pond.py", POND), observations=pd.DataFrame(counts), profile=False)

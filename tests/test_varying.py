@@ -10,6 +10,22 @@ import krillfit
 YEARS = np.arange(2000, 2011)
 LOGS = np.random.default_rng(3).normal(size=11)
 WARMTH = np.random.default_rng(4).normal(size=12)  # from 1999
+GROWING = """
+import jax.numpy as jnp
+from krillfit import Future, Model, Parameter
+
+def dynamics(p, _):
+    return {"seals": jnp.exp(jnp.cumsum(jnp.append(0, p.by_year("r")[:-1])))}
+
+def step(p, data, numbers, catch, noise):
+    after = numbers * jnp.exp(p["r"])
+    return after, {"seals": after, "catch": 0 * catch}
+
+def build(inputs):
+    return Model(dynamics=dynamics, parameters=[Parameter("r", 0, -2, 2)], years=range(2000, 2011),
+                 populations={"seals": ["east"]},
+                 future=Future(step, lambda p, out: out["seals"][-1:], "seals"))
+"""
 
 
 def fit(write, entry, formula="p.by_year('a')", parameter="'a', 0, -9, 9"):
@@ -60,3 +76,15 @@ def test_leaving_the_possible_range_is_flagged(write):
 def test_bad_entries(write, entry, formula, message):
     with pytest.raises(krillfit.InputError, match=message):
         fit(write, entry, formula)
+
+
+def test_an_unfinished_block_runs_on_into_a_projection(write):
+    write("m.py", GROWING)
+    entry = 'parameter = "r"\nrandom = "independent"\nblocks = 4\nsd = 0.3\nscale = "linear"'
+    toml = write("fit.toml", f'model = "m.py"\n[[varying]]\n{entry}')
+    result = krillfit.fit(toml, observations=counts(YEARS, np.exp(LOGS), 0.1), profile=False)
+    ahead = krillfit.project(result, model="m.py", catch=0, years=3, trials=2, set={"noise": False})
+    path = ahead.tables["fans"].query("strategy == 'unfished'").sort_values("year")["median"]
+    r, last = result.record["values"]["r"], result.tables["effects"].estimate.iloc[-1]
+    # The block of 2008–2011 drives the steps out of 2010 and 2011.
+    assert np.diff(np.log(path)).tolist() == approx([r + last, r + last, r])

@@ -28,4 +28,4 @@ def switch_on() -> None:
         warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_compilation_cache_max_size", _MOST_BYTES)
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.005)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)

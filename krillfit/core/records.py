@@ -40,6 +40,7 @@ class _Run(_Common):
     values: dict[str, float]
     charts: list[dict[str, Any]]
     baseline: NotRequired[str]
+    data_terms: NotRequired[list[str]]  # the model's own, less the densities of its effects
 
 
 class Posterior(TypedDict):
@@ -88,6 +89,7 @@ class ProjectionRecord(_Common):
     catch_unit: str
     is_averaged: bool
     outcome_hash: str
+    hessian: NotRequired[bool]  # whether the draws are from the normal approximation
     fished: NotRequired[str]  # krill, if absent
     omissions: NotRequired[list[str]]  # what the risks leave out
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from krillfit.core.model import Floats, Integers
+from krillfit.models.trial_starts import spread
 from krillfit.projection import rules
 
 if TYPE_CHECKING:
@@ -25,9 +26,7 @@ _SEAL_SITES = ("APDPW", "SGW")
 
 def errors(inputs: Inputs) -> Floats:
     usual = dict(zip(INDICES, (0.34, 0.34, 0.42), strict=True))
-    return np.array(
-        [inputs.setting(f"cv[{name}]", cv, least=0, most=5) for name, cv in usual.items()]
-    )
+    return np.array([spread(inputs, f"cv[{name}]", cv, 5) for name, cv in usual.items()])
 
 
 def monitored(

@@ -149,8 +149,8 @@ def _variation(
     is_active &= block >= 0
     if entry.random is not None:
         found = _random(entry, name, starts, reach, lambda own: own[block] * is_active)
-        age = int(years[-1]) + 1 - starts[-1]
-        length = age if isinstance(entry.blocks, list) else entry.blocks or 1
+        age = int(years[-1]) - starts[-1]
+        length = age + 1 if isinstance(entry.blocks, list) else entry.blocks or 1
         onward = Onward(name, entry.random, length, age, entry.bias_correction)
         return found._replace(onward=onward if is_active[-1] else None)
     shifts = [

@@ -17,7 +17,7 @@ from krillfit.core.model import Model
 from krillfit.core.names import split
 from krillfit.core.values import Values
 from krillfit.inputs.model_inputs import Inputs
-from krillfit.models.starts import future_of
+from krillfit.models.trial_starts import future_of
 
 MOVED: dict[str, Callable[[Any, Any], Any]] = {
     "linear": lambda value, shift: value + shift,
@@ -32,7 +32,7 @@ class Onward:
     name: str  # of the entry; or of the parameter that holds a last block's shift
     random: str | None = None
     length: int = 1  # of a block
-    age: int = 1  # of the last block, in years
+    age: int = 0  # of the last block in the fit's last year, whose values drive the first step
     bias_correction: bool = False
 
     def last(self, p: Any) -> Any:
@@ -45,7 +45,7 @@ class Onward:
         sd, rho = p[f"{self.name}_sd"], p[f"{self.name}_rho"] if self.random == "ar1" else 0.0
         kept = 1 if self.random == "walk" else rho
         fresh = kept * effect + sd * jnp.sqrt(1 - rho**2) * noise
-        effect = jnp.where((self.age + year) % self.length == 0, fresh, effect)
+        effect = jnp.where((year > 0) & ((self.age + year) % self.length == 0), fresh, effect)
         return effect, effect - self.bias_correction * sd**2 / 2
 
 
@@ -84,6 +84,8 @@ def _entries(moves: Moves) -> list[Onward]:
 
 
 def varied_future(model: Model, moves: Moves, inputs: Inputs, years: int) -> Future:
+    if not inputs.setting("noise", True):
+        moves = tuple((n, s, dataclasses.replace(e, bias_correction=False)) for n, s, e in moves)
     future, entries = future_of(model, inputs, years), _entries(moves)
     return dataclasses.replace(
         future,

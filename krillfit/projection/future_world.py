@@ -120,7 +120,7 @@ class Binding:
         """The fished stock; the error with which it is seen; and the allocation's weights."""
         weights = self.weights(data["own"], data["controls"], state, census)
         chosen, error = jnp.stack(list(weights.values()))[data["allocation"].astype(int)], 1.0
-        if len(noise) and self.is_noisy:
+        if len(noise):
             biomass_cv, share_cv = data["own"].assessment_cvs
             error = rules.observed(jnp.ones(()), biomass_cv, noise[0])  # type: ignore[assignment]
             chosen = rules.observed(chosen, share_cv, noise[1:])

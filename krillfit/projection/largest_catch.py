@@ -5,7 +5,7 @@ depleted. The answer is a quantile of those, and resampling the trials gives its
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from krillfit.core.model import Floats
 
 LADDER = (0.25, 0.5, 2, 4, 8, 16, 32)  # multiples of the main level
 NARROWING = (0.2, 0.05, 0.01)  # each later round runs this far on either side of the answer
+_CLOSE = 0.03  # the most that the levels on either side of the answer may differ
 _RESAMPLES = 200
 
 
@@ -42,6 +43,17 @@ def largest(crossed: Floats, risk: float) -> Largest:
     levels = ordered[np.minimum(allowed, len(ordered) - 1), np.arange(len(counts))]
     first = int(np.nanargmin(np.minimum(levels, np.finfo(float).max)))
     return Largest(float(levels[first]), first)
+
+
+def between(level: float, tried: Collection[float]) -> list[float]:
+    """Two levels that narrow the gap in which the answer lies, unless that is narrow already."""
+    if not math.isfinite(level):
+        return []
+    low = max((each for each in tried if each <= level), default=0)
+    high = min((each for each in tried if each > level), default=low)
+    if high - low <= _CLOSE * high:
+        return []
+    return np.geomspace(low or high / 1000, high, 4)[1:3].tolist()
 
 
 def error(crossed: Floats, risk: float, highest: float, repeats: float) -> float:

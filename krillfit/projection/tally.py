@@ -19,8 +19,9 @@ PROBABILITIES = (
     "krill_low_relative",
     "krill_escapement_relative",
 )
-_KRILL_LOW, _KRILL_ESCAPEMENT = 0.2, 0.75
-_MOST_RECOVERY_YEARS = 30
+KRILL_LOW, KRILL_ESCAPEMENT = 0.2, 0.75
+MOST_RECOVERY_YEARS = 30
+Z95 = 1.959964
 Measure = tuple[str, Any, Any]  # a name; each trial's numerator, denominator
 
 
@@ -140,7 +141,7 @@ def score(
         *(fishery := list(_fishery(path, end))),
     ]
     if (last := path.abundance.shape[1] - 1) > end:
-        later = relative(min(last, end + _MOST_RECOVERY_YEARS))
+        later = relative(min(last, end + MOST_RECOVERY_YEARS))
         measures.append(("no_recovery", later < scoring.depletion, ~np.isnan(later)))
 
     if path.years.lost is not None:
@@ -190,8 +191,8 @@ def _krill_rules(
     is_scored = is_scored[:, places.is_krill]
     references = {"": (before @ summing)[:, np.newaxis], "_relative": twin}
     for suffix, reference in references.items():
-        is_low = np.any(krill < _KRILL_LOW * reference, axis=1)
-        is_short = krill[:, -1] < _KRILL_ESCAPEMENT * reference[:, -1]
+        is_low = np.any(krill < KRILL_LOW * reference, axis=1)
+        is_short = krill[:, -1] < KRILL_ESCAPEMENT * reference[:, -1]
         yield f"krill_low{suffix}", is_low & is_scored, is_scored
         yield f"krill_escapement{suffix}", is_short & is_scored, is_scored
 

@@ -6,6 +6,7 @@ import io
 import math
 import warnings
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -22,6 +23,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.text import Text
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
+from PIL import Image
 
 from krillfit.core.errors import shorten
 
@@ -85,12 +87,21 @@ class Picture:
         self.figure.savefig(image := io.BytesIO(), format=format, dpi=_PRINT_DOTS)
         return image.getvalue()
 
-    @property
-    def png(self) -> str:
-        """For the page, in base64."""
-        image = io.BytesIO()
-        self.figure.canvas.print_png(image, pil_kwargs={"compress_level": 3})  # type: ignore[attr-defined]
-        return base64.b64encode(image.getvalue()).decode()
+
+def embedded(pictures: Sequence[Picture]) -> list[str]:
+    """Each as a PNG in base64. One is compressed on another core while the next is drawn."""
+
+    def compressed(pixels: Any) -> str:
+        image = Image.fromarray(np.asarray(pixels)).convert("RGB")
+        image.save(file := io.BytesIO(), "png", compress_level=3)
+        return base64.b64encode(file.getvalue()).decode()
+
+    def drawn(picture: Picture) -> Any:
+        (surface := FigureCanvasAgg(picture.figure)).draw()
+        return surface.buffer_rgba()
+
+    with ThreadPoolExecutor(1) as background:
+        return list(background.map(compressed, map(drawn, pictures)))
 
 
 @contextlib.contextmanager

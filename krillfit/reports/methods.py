@@ -91,6 +91,13 @@ def _projection(result: Result) -> Iterator[str]:
     )
     yield f"The operating model was {listing(record['sources']) or record['name']}."
     yield f"{result.headline} The strategies were {strategies}, and the seed was {record['seed']}."
+    main = result.tables["summary"].query("is_main").level.unique()
+    yield f"{record['level_label']}: {listing(f'{level:,.6g}' for level in main)}."
+    if record["draws"]:
+        origin = "normal approximation to the likelihood" if record.get("hessian") else "posterior"
+        yield f"{record['draws']:,} sets of parameters were drawn from the {origin}."
+    if settings := [f"{name} = {value}" for name, value in record["settings"].items()]:
+        yield f"The settings were {listing(settings, _MOST)}."
     yield (
         "Each trial had an unfished twin with the same random numbers, and a population counted as "
         f"depleted under {percent(record['depletion'])} of its twin."

@@ -6,7 +6,7 @@ import jinja2
 
 from krillfit.core.result import Result
 from krillfit.reports.blocks import Section, Table
-from krillfit.reports.canvas import house_style
+from krillfit.reports.canvas import Picture, embedded, house_style
 from krillfit.reports.sections import comparison, inputs, projection, reference_set, run
 
 _KINDS = {"reference-set": reference_set, "projection": projection, "comparison": comparison}
@@ -35,4 +35,6 @@ def render(result: Result) -> str:
     environment.filters["kind"] = lambda block: type(block).__name__
     template = environment.get_template("report.html")
     with house_style():
-        return template.render(result=result, record=result.record, sections=sections(result))
+        found = sections(result)
+        images = embedded([b for each in found for b in each.blocks if isinstance(b, Picture)])
+    return template.render(result=result, record=result.record, sections=found, images=images)

@@ -9,30 +9,31 @@ from krillfit.core.records import as_projection
 from krillfit.core.result import Result
 from krillfit.core.wording import number
 from krillfit.projection.study import UNFISHED
+from krillfit.projection.tally import KRILL_ESCAPEMENT, KRILL_LOW, MOST_RECOVERY_YEARS, Z95
 from krillfit.reports.blocks import Table
 from krillfit.reports.sheets import Sheet, percent, sheet, wide_sheet
 
 _MOST_RISKS = 10
-_Z95 = 1.959964
 
 
 def meanings(record: Mapping[str, Any]) -> dict[str, str]:
     level = f"{percent(record['depletion'])} of the same trial unfished"
+    fished, start = record.get("fished", "krill"), "its level when the projection starts"
     return {
         "depletion": f"The chance of being under {level} when fishing ends.",
         "no_recovery": f"The chance of still being under {level}, "
-        f"{min(record['recovery_years'], 30)} years after fishing ends.",
-        "krill_low": "The chance that krill is under 20% of its level before fishing, in any "
+        f"{min(record['recovery_years'], MOST_RECOVERY_YEARS)} years after fishing ends.",
+        "krill_low": f"The chance that {fished} is under {percent(KRILL_LOW)} of {start}, in any "
         "year of fishing. This counts natural variation and trends too.",
-        "krill_escapement": "The chance that krill is under 75% of its level before fishing, in "
-        "the last year of fishing. This counts natural variation and trends too.",
+        "krill_escapement": f"The chance that {fished} is under {percent(KRILL_ESCAPEMENT)} of "
+        f"{start}, in the last year of fishing. This counts natural variation and trends too.",
     }
 
 
 def _with_error(table: pd.DataFrame, column: str, error: str) -> list[str]:
     """Where no trial failed, or every one did, there is a count and its 95% limit instead."""
     independent = table.get("independent_trials", table.trials)
-    limits = _Z95**2 / (independent + _Z95**2)  # Wilson's
+    limits = Z95**2 / (independent + Z95**2)  # Wilson's
     if "upper" in table:
         limits = table.upper.where(table[column] == 0, 1 - table.lower)
 
@@ -136,7 +137,8 @@ def _largest_catch(table: pd.DataFrame, record: Mapping[str, Any]) -> Table:
         caption="The largest level at which the risk of depletion is at most "
         f"{percent(table.risk[0])} for "
         "every predator stock, and for the fished stock as a whole, with its Monte Carlo standard "
-        'error. "Over" gives the highest level tried. Caps in tonnes do not rise with the level.',
+        'error. "Over" gives the highest level tried. Caps in tonnes do not rise with the level. '
+        "A stock that has collapsed already is not scored.",
         sheet=sheet(table.assign(level=levels), columns, 3),
     )
 
@@ -157,7 +159,8 @@ def _decisions(table: pd.DataFrame) -> Table:
         "The decision table",
         wide_sheet(table, keys, "strategy", cells),
         "Each cell has the highest risk of depletion of any one stock, and the share of predator "
-        "stocks depleted. A risk of 0 in n trials may truly be up to about 4/n.",
+        "stocks depleted. A risk of 0 in n trials may truly be up to about 4/n. A stock that has "
+        "collapsed already is not scored.",
     )
 
 

@@ -161,19 +161,21 @@ def draw_observations(
     axes: Axes, points: pd.DataFrame, run: pd.DataFrame, *, is_scaled: bool = True
 ) -> None:
     """If `is_scaled`, each index is put in the model's units."""
-    model = run.set_index("year").value
-    for row in points[points.kind == "trend"].itertuples():
+    model = pd.Series(run.value.to_numpy(), run.year.to_numpy())
+    is_trend = points.kind.to_numpy() == "trend"
+    for row in points[is_trend].itertuples() if is_trend.any() else ():
         years = np.arange(row.year, row.end_year + 1)
         level = np.sqrt(abs(model[row.year] * model[row.end_year]))
         path = level * (1 + row.value) ** (years - years.mean())
         label = "Assumed trend" if row.is_assumed else "Observed trend"
         axes.plot(years, path, color=OBSERVED, ls=(0, (2, 1)), label=label)
 
-    indices = list(points.series[points.kind == "index"].unique())
-    others = points[points.kind != "trend"]
-    for (series, kind, is_assumed), rows in others.groupby(
-        ["series", "kind", "is_assumed"], sort=False
-    ):
+    others = points[~is_trend] if is_trend.any() else points
+    keys = list(zip(others.series, others.kind, others.is_assumed, strict=True))
+    indices = list(dict.fromkeys(series for series, kind, _ in keys if kind == "index"))
+    for key in (distinct := dict.fromkeys(keys)):
+        series, kind, is_assumed = key
+        rows = others[[each == key for each in keys]] if len(distinct) > 1 else others
         scale = 1 / rows.get("trials", pd.Series(1.0, rows.index)).fillna(1).to_numpy()
         marker, label = "o", "Observed"
         if kind == "index" and is_scaled:

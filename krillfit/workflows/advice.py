@@ -1,18 +1,23 @@
 """What a projection says to a manager: the largest catch, and a table to decide by."""
 
 import dataclasses
+import functools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from krillfit.core.errors import InputError
 from krillfit.core.model import Flags, Floats
 from krillfit.projection import largest_catch
 from krillfit.projection.study import Scenario
 from krillfit.projection.tally import Places, Tally, divide
 from krillfit.workflows.risk_tables import Outcome
+from krillfit.workflows.trial_runs import Runner
+
+_MOST_ROUNDS = 15
 
 
 def _guarded(outcome: Outcome) -> tuple[Flags, list[str]]:
@@ -37,19 +42,30 @@ def _crossings(outcome: Outcome, tallies: Mapping[float, Tally], depletion: floa
     return largest_catch.crossings(relative, depletion)
 
 
-def next_levels(
-    outcome: Outcome, risk: float, depletion: float, width: float | None
-) -> list[Scenario]:
-    """A ladder if there is no `width`; and then a level on each side of the answer so far."""
-    scenarios = []
-    for main, tallies in _by_strategy(outcome):
-        wanted = [main.level * multiple for multiple in largest_catch.LADDER]
-        if width is not None:
-            level = largest_catch.largest(_crossings(outcome, tallies, depletion), risk).level
-            wanted = [level * (1 - width), level * (1 + width)] if math.isfinite(level) else []
-        fresh = {float(f"{level:.4g}") for level in wanted} - tallies.keys()
-        scenarios += [dataclasses.replace(main, level=x, is_main=False) for x in sorted(fresh)]
-    return scenarios
+def search_levels(runner: Runner, risk: float, depletion: float) -> None:
+    """Run a ladder, then levels around the answer so far, until two close ones hold it."""
+
+    def run(choose: Callable[[float, float, Collection[float]], Iterable[float]]) -> bool:
+        outcome, scenarios = runner.outcomes[0], []
+        for main, tallies in _by_strategy(outcome):
+            found = largest_catch.largest(_crossings(outcome, tallies, depletion), risk).level
+            wanted = filter(math.isfinite, choose(main.level, found, tallies.keys()))
+            fresh = sorted({float(f"{level:.4g}") for level in wanted} - tallies.keys())
+            scenarios += [dataclasses.replace(main, level=x, is_main=False) for x in fresh]
+        runner.run(scenarios)
+        return bool(scenarios)
+
+    run(lambda main, *_: [main * multiple for multiple in largest_catch.LADDER])
+    for width in largest_catch.NARROWING:
+        run(functools.partial(_around, width))
+    for _ in range(_MOST_ROUNDS):
+        if not run(lambda _, found, tried: largest_catch.between(found, tried)):
+            return
+    raise InputError("no catch, however small, meets that risk. Try another --risk or depletion.")
+
+
+def _around(width: float, _main: float, found: float, _tried: object) -> list[float]:
+    return [found * (1 - width), found * (1 + width)]
 
 
 def largest_catches(outcome: Outcome, risk: float, depletion: float) -> pd.DataFrame:
@@ -95,7 +111,8 @@ def decisions(
                         "stocks_depleted": float(
                             divide(depleted[is_predator].sum(), scored[is_predator].sum())
                         ),
-                        "highest_risk": risks.max(),
+                        "highest_risk": risks.max() if scored.any() else math.nan,
+                        "stocks_unscored": int(np.sum(scored == 0)),
                         "highest_for": names[np.argmax(risks)] if risks.any() else "",
                     }
                 )

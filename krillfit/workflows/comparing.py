@@ -95,7 +95,10 @@ def _data(fit: Result) -> Counter[tuple[object, ...]]:
 
 
 def _terms(fit: Result) -> set[str]:
-    return set(as_fit(fit.record)["nll_by_component"]) - set(fit.residuals.series)
+    """The model's own, less the densities of its random effects."""
+    record = as_fit(fit.record)
+    others = set(record["nll_by_component"]) - set(fit.residuals.series)
+    return set(record.get("data_terms", others))
 
 
 def _refusals(fits: Mapping[str, Result], models: pd.DataFrame) -> Iterator[str]:
@@ -120,7 +123,7 @@ def _refusals(fits: Mapping[str, Result], models: pd.DataFrame) -> Iterator[str]
             _scales(base) != _scales(fit) or (_scales(fit) and not all(has_effects))
         ):
             yield f"{both} do not integrate out the same scales of indices"
-        if not any(has_effects) and _terms(base) != _terms(fit):
+        if _terms(base) != _terms(fit):
             yield f"the data may differ: {both} have different terms of their own"
     for row in models.itertuples():
         if not row.converged:

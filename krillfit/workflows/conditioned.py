@@ -131,7 +131,7 @@ def _omissions(result: Result, choice: Choice) -> Iterator[str]:
         return
     yield "the uncertainty of the fixed parameters"
     if choice.hessian:
-        yield "any departure of the likelihood from a normal curve"
+        yield "any departure of the likelihood from a normal curve that is cut at the bounds"
         estimates = result.tables["estimates"]
         held = estimates.name[estimates.name.isin(as_fit(result.record)["verdict"]["on_bound"])]
         if len(held):

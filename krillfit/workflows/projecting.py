@@ -20,9 +20,8 @@ from krillfit.inputs.files import Files
 from krillfit.inputs.model_inputs import Inputs, Usage
 from krillfit.inputs.rule_files import RuleFile
 from krillfit.inputs.user_code import blaming
-from krillfit.models import SHIPPED, STUDIES, design
+from krillfit.models import SHIPPED, STUDIES, study_design
 from krillfit.projection.batches import Experiment
-from krillfit.projection.largest_catch import NARROWING
 from krillfit.projection.study import Request, Study
 from krillfit.storage import csv_tables
 from krillfit.workflows import advice, risk_tables
@@ -79,7 +78,7 @@ def project(
         for k, v in settings.items()
         if k in _TABLES
     }
-    inputs = Inputs({**design.implied_settings(request), **settings}, tables, files, usage)
+    inputs = Inputs({**study_design.implied_settings(request), **settings}, tables, files, usage)
     choice = Choice(
         trials,
         effort.seed,
@@ -102,8 +101,8 @@ def project(
         distinct = {label: each.distinct for label, each in opened.items() if each.distinct}
         runner = Runner(study, experiment, effort.batch, effort.workers, progress, distinct)
         runner.run()
-        for width in (None, *NARROWING) if request.risk is not None else ():
-            runner.run(advice.next_levels(runner.outcomes[0], request.risk or 0, depletion, width))
+        if request.risk is not None:
+            advice.search_levels(runner, request.risk, depletion)
 
     outcomes = runner.outcomes
     own_tables, own_warnings = study.conclude(runner.tallies) if study.conclude else ({}, [])
@@ -132,6 +131,7 @@ def project(
         "trials": trials,
         "seed": effort.seed,
         "draws": effort.draws,
+        "hessian": effort.hessian,
         "depletion": depletion,
         **{key: getattr(study, key) for key in _STUDY_FACTS},
         "fished": study.cases[0].first.layout.fished,
@@ -167,7 +167,7 @@ def _model_of(subject: str | Mapping[str, Result]) -> tuple[str, ModuleType]:
     if len(models) > 1:
         raise InputError(f"these results are of different models: {' and '.join(models)}.")
     module = importlib.import_module(SHIPPED[models[0]]) if models[0] in SHIPPED else None
-    return Path(models[0]).stem, module if module and hasattr(module, "study") else design
+    return Path(models[0]).stem, module if module and hasattr(module, "study") else study_design
 
 
 def _is_sound(result: Result, effort: Effort) -> bool:

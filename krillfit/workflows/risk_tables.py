@@ -12,11 +12,10 @@ from krillfit.core.model import Floats
 from krillfit.core.wording import listing
 from krillfit.models.collapse import COLLAPSE
 from krillfit.projection.study import UNFISHED, Case, Scenario, Study
-from krillfit.projection.tally import PROBABILITIES, Places, Tally, divide, quantiles
+from krillfit.projection.tally import PROBABILITIES, Z95, Places, Tally, divide, quantiles
 
 AVERAGE = "average"
 _FAN = {"lower": 0.05, "median": 0.5, "upper": 0.95}
-_Z95 = 1.959964
 Columns = dict[str, Any]
 
 
@@ -102,7 +101,7 @@ def _parts(
 def _probabilities(tally: Tally, measure: str) -> Columns:
     """With Wilson's 95% interval, which still has a width where no trial, or every one, failed."""
     chance, error, trials = tally.estimate(measure)
-    pull = divide(np.full_like(trials, _Z95**2 * tally.repeats), trials)
+    pull = divide(np.full_like(trials, Z95**2 * tally.repeats), trials)
     centre, half = chance + pull / 2, np.sqrt(pull * chance * (1 - chance) + pull**2 / 4)
     lower, upper = (
         np.clip((centre + side * half) / (1 + pull), 0, 1).round(12) for side in (-1, 1)

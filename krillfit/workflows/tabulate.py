@@ -322,13 +322,9 @@ def curve_table(problem: Problem, quantities: Sequence[Quantity], found: Estimat
 
     best, rows = found.best, []
     for quantity in quantities:
-        reader = Reader.of([quantity], len(best.quantities))
-        values = {
-            float(reader.values(p)[0]): p for p in reversed(found.curves.get(quantity.name, []))
-        }
         rows += [
             (quantity.name, value, p.nll, p.nll - best.nll, *(split_nll(p) - split_nll(best)))
-            for value, p in sorted(values.items(), key=lambda item: item[0])
+            for value, p in sorted(found.curves.get(quantity.name, {}).items())
         ]
     columns = ["name", "value", "nll", "delta_nll", *(f"delta[{name}]" for name in components)]
     return pd.DataFrame(rows, columns=columns)

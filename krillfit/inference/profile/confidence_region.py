@@ -4,10 +4,11 @@ Every point that any profile finds inside the region is offered to all the quant
 search gives the next a head start, and a valley that one search finds cannot be missed by another.
 """
 
+import collections
 import functools
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ from krillfit.inference.objective.objective import Objective
 from krillfit.inference.objective.point import Point
 from krillfit.inference.objective.quantities import Quantity
 from krillfit.inference.objective.reader import Reader, read_one
-from krillfit.inference.profile.newton_limits import LOWER_MINIMUM, newton_limits
+from krillfit.inference.profile.newton_limits import LOWER_MINIMUM, held_fits, newton_limits
 from krillfit.inference.profile.spring import Profile
 from krillfit.inference.search.starts import sketch
 from krillfit.inference.solve.feasible_set import feasible_set
@@ -33,9 +34,12 @@ GUIDED = 1e-3
 
 _SAME_PLACE = 1e-5  # of the width of the bounds
 
-_PARALLEL = 1e-3  # the sine of the angle between two gradients
+_OVERSHOOT = 0.2  # how far a curve runs past its limit
+_KEPT_POINTS = 64  # with their slopes, as starts for the next searches
 _MOST_KNOTS = 25  # about; a longer band is not solved for in every year
 _LONGEST_GAP = 8  # years between the limits of a band that are always solved for
+
+Curve = dict[float, Point]  # by the value of the quantity, in no particular order
 
 
 def _knots(years: int) -> list[int]:
@@ -74,9 +78,10 @@ class ConfidenceRegion:
         self._centre = self._outwards(best)
         self._extreme = self._centre.copy()
         self._verified = np.full_like(self._centre, -np.inf)
+        self._by_newton = self._verified.copy()
         self._status = np.full(self._centre.shape, "stopped", object)
         self._reached_at = np.tile(best.x, (*self._centre.shape, 1))
-        self._point = functools.lru_cache(maxsize=16)(lambda x: objective.local(np.array(x)))
+        self._recent: collections.deque[Point] = collections.deque(maxlen=_KEPT_POINTS)
         for point in witnesses:
             self._visit(point)
 
@@ -139,7 +144,12 @@ class ConfidenceRegion:
         return self._search(k, i, accuracy, lambda p: p.limit(start, self._goal), is_brief=is_brief)
 
     def _furthest(self, k: int, i: int) -> Point:
-        return self._point(tuple(self._reached_at[k, i]))
+        x = self._reached_at[k, i]
+        for point in (self._best, *reversed(self._recent)):
+            if np.array_equal(point.x, x):
+                return point
+        self._recent.append(self._objective.local(x.copy()))
+        return self._recent[-1]
 
     def _settle(self, k: int, i: int, accuracy: float, *, share: bool = False) -> Task[None]:
         """Push the furthest point known for this quantity out to the edge of the region."""
@@ -151,11 +161,15 @@ class ConfidenceRegion:
             return
         (point, self._status[k, i]), reached = yield from self._limit(k, i, accuracy, start)
         self._verified[k, i] = max(known, reached)
+        self._recent.append(point)
         if share and self._status[k, i] != "stopped":
-            self._share(point, k, i)
+            self._share(point, k, i, accuracy)
 
-    def _share(self, point: Point, k: int, i: int) -> None:
-        """The limit of one quantity is also that of any other with a parallel gradient there."""
+    def _share(self, point: Point, k: int, i: int, accuracy: float) -> None:
+        """The limit of one quantity is also that of any other with a parallel gradient there.
+
+        At an angle θ, the other's is short by the share 1 − cos θ.
+        """
         values = self._outwards(point)
         with np.errstate(invalid="ignore"):
             newly = self._extreme - values < BAND * (self._extreme - self._centre)
@@ -169,7 +183,7 @@ class ConfidenceRegion:
         ).whitener(point)
         whitened /= np.maximum(np.linalg.norm(whitened, axis=1, keepdims=True), 1e-300)
         cosines = np.outer(SIDES, whitened[:-1] @ whitened[-1] * SIDES[k])
-        newly[:, rows] &= cosines > 1 - _PARALLEL**2 / 2
+        newly[:, rows] &= cosines > 1 - accuracy / 4
         self._verified[newly], self._status[newly] = values[newly], self._status[k, i]
 
     def solve(self, i: int, minima: Sequence[Point]) -> Task[None]:
@@ -196,21 +210,22 @@ class ConfidenceRegion:
     def solve_by_newton(self, indices: Sequence[int]) -> None:
         """Settle those limits of parameters that Newton's method reaches from the best fit."""
         objective = self._objective
-        places = {self._quantities[i].name: i for i in indices}
-        if len(feasible_set(objective).guides) or not places.keys() >= set(
-            objective.space.free_names
-        ):
+        named = {self._quantities[i].name: i for i in indices}
+        places = {j: named[n] for j, n in enumerate(objective.space.free_names) if n in named}
+        if len(feasible_set(objective).guides) or not places:
             return
-        for parameter, k, x, is_open in newton_limits(objective, self._best, self._goal, EXACT):
+        found = newton_limits(objective, self._best, list(places), self._goal, EXACT)
+        for parameter, k, x, is_open in found:
             # A run of its own shows whether the limit is what it was solved to be.
-            point, i = objective.local(x), places[objective.space.free_names[parameter]]
+            point, i = objective.local(x), places[parameter]
             self._visit(point)
             z = math.sqrt(2 * max(point.nll - self._best.nll, 0))
             if z <= self._goal and (is_open or z >= self._goal - EXACT):
                 self._verified[k, i] = self._outwards(point)[k, i]
                 self._status[k, i] = "open" if is_open else "closed"
-                if len(self._quantities) > len(objective.space.free):
-                    self._share(point, k, i)
+                self._by_newton[k, i] = self._verified[k, i]
+                if len(self._quantities) > len(places):
+                    self._share(point, k, i, EXACT)
 
     def explore(self, i: int, hops: int, generator: np.random.Generator) -> Task[None]:
         """Find each limit roughly, hop beyond it, and follow any valley that goes further."""
@@ -290,18 +305,51 @@ class ConfidenceRegion:
         ends = np.where(np.isinf(self._extreme[:, i]), self._extreme[:, i] * SIDES, np.nan)
         return Interval(ends[0], ends[1], "open", "open")
 
-    def curve(self, i: int, points: int, overshoot: float) -> Task[list[Point]]:
-        """About `points` points of a profile whose limits are known, in no particular order."""
+    def curves_by_newton(self, indices: Sequence[int], points: int) -> dict[int, Curve]:
+        """For parameters whose limits lie in the best fit's own valley, if every point settles."""
+        space, centre = self._objective.space, self._best.x
+        wanted: list[tuple[int, int, int, Floats]] = []
+        for i in indices:
+            if np.allclose(self._by_newton[:, i], self._extreme[:, i], rtol=1e-9, atol=0):
+                j = space.free_names.index(self._quantities[i].name)
+                ways = self.extremes(i) - centre
+                shares = [
+                    (k, step / steps)
+                    for k, (steps, beyond) in enumerate(self._steps(i, np.abs(ways[:, j]), points))
+                    for step in range(1, steps + math.ceil(beyond * steps) + 1)
+                    if ways[k, j]
+                ]
+                wanted += [(n, i, j, centre + s * ways[k]) for n, (k, s) in enumerate(shares)]
+        curves = {i: {self._centre[1, i]: self._best.without_slopes()} for _, i, _, _ in wanted}
+        wanted.sort(key=lambda row: row[0])  # so that each run of the model serves every block
+        for _, rows in itertools.groupby(wanted, key=lambda row: row[0]):
+            _, owners, held, starts = map(np.array, zip(*rows, strict=True))
+            found = held_fits(self._objective, self._best, held, starts, self._curve_accuracy / 20)
+            for row, i in enumerate(owners.tolist()):
+                if row not in found:
+                    curves.pop(i, None)
+                elif found[row].nll < self._best.nll - LOWER_MINIMUM:
+                    raise LowerMinimum(found[row])
+                elif i in curves:
+                    curves[i][space.natural(found[row].x)[held[row]]] = found[row]
+        return curves
+
+    def _steps(self, i: int, lengths: Any, points: int) -> Iterator[tuple[int, float]]:
+        """On each side of a curve, the steps to its limit, and the share that it runs past that."""
+        for k, length in enumerate(lengths):
+            share = max(length / max(sum(lengths), 1e-300), 0.25)
+            beyond = _OVERSHOOT * (self._status[k, i] == "closed")
+            yield max(round(points * share / (1 + beyond)), 2), beyond
+
+    def curve(self, i: int, points: int) -> Task[Curve]:
+        """About `points` points of a profile whose limits are known."""
         curve, lengths = [self._best], []
         if math.isfinite(self._centre[1, i]):
             ends = [self._furthest(k, i) for k in (0, 1)]
             for k, end in enumerate(ends):
                 measure = functools.partial(Profile.distance, point=end)
                 lengths.append((yield from self._search(k, i, BAND, measure))[0])
-            for k, end in enumerate(ends):
-                share = max(lengths[k] / max(sum(lengths), 1e-300), 0.25)
-                beyond = overshoot * (self._status[k, i] == "closed")
-                steps = max(round(points * share / (1 + beyond)), 2)
-                walk = functools.partial(Profile.curve, end=end, steps=steps, overshoot=beyond)
+            for k, (steps, beyond) in enumerate(self._steps(i, lengths, points)):
+                walk = functools.partial(Profile.curve, end=ends[k], steps=steps, overshoot=beyond)
                 curve += (yield from self._search(k, i, self._curve_accuracy, walk))[0]
-        return [point.without_slopes() for point in curve]
+        return {read_one(self._quantities[i], p)[0]: p.without_slopes() for p in reversed(curve)}

@@ -2,8 +2,10 @@
 
 import math
 import warnings
+from typing import Any
 
 import numpy as np
+from scipy.optimize import minimize
 
 from krillfit.core.model import Floats
 from krillfit.inference.objective.objective import Objective
@@ -15,6 +17,13 @@ with warnings.catch_warnings():
 
 # Given inf or NaN, L-BFGS-B gives up at once; a large finite value makes it step back.
 _PENALTY = 1e10
+
+
+def _l_bfgs_b(fun: Any, x0: Floats, *, jac: Any, bounds: Any, maxiter: int, **_: Any) -> Any:
+    """Without its inverse Hessian, for each length of which jaxopt would compile new code."""
+    end = minimize(fun, x0, jac=jac, bounds=bounds, method="L-BFGS-B", options={"maxiter": maxiter})
+    end.pop("hess_inv", None)
+    return end
 
 
 def quasi_newton(
@@ -41,7 +50,7 @@ def quasi_newton(
         return np.float64(nll), gradient * unit
 
     solver = ScipyBoundedMinimize(
-        fun=value_and_gradient, value_and_grad=True, jit=False, method="L-BFGS-B", maxiter=max_steps
+        fun=value_and_gradient, value_and_grad=True, jit=False, method=_l_bfgs_b, maxiter=max_steps
     )
     solver.run(np.zeros_like(unit), bounds=(below, above))
     end = objective.local(best)

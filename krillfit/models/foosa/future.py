@@ -16,7 +16,7 @@ from krillfit.models.foosa import fishery, season
 from krillfit.models.foosa.dynamics import with_factors
 from krillfit.models.foosa.fishery import Quota
 from krillfit.models.foosa.season import Data, Forcing, State
-from krillfit.models.starts import assessment_cvs
+from krillfit.models.trial_starts import assessment_cvs, spread
 from krillfit.projection import rules
 from krillfit.projection.management import ratio
 
@@ -42,8 +42,8 @@ def future_of(
     timing = cycle.mean(axis=0)
     order = (data["first_season"] + np.arange(seasons)) % seasons
     own = {
-        "sigma": inputs.setting("sigma", 0.7, least=0, most=3),
-        "boundary_sigma": inputs.setting("boundary_sigma", 0.85, least=0, most=3),
+        "sigma": spread(inputs, "sigma", 0.7),
+        "boundary_sigma": spread(inputs, "boundary_sigma", 0.85),
         "assessment_cvs": assessment_cvs(inputs),
         "index_cv": monitoring.errors(inputs),
         "monitored": monitoring.monitored(areas, stocks),

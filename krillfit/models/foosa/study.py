@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from krillfit.core.errors import InputError
-from krillfit.models import design, monitoring
+from krillfit.models import monitoring, study_design
 from krillfit.models.allocation import ALLOCATIONS
 from krillfit.models.foosa.assembly import DEFAULT_GAMMA, HISTORICAL_NEEDS, OPTIONS
 from krillfit.models.foosa.commentary import pattern_warnings
@@ -22,8 +22,9 @@ if TYPE_CHECKING:
 TRIALS = 500
 _PERCENTAGES = (*range(2, 11, 2), 11, *range(12, 23, 2), *range(30, 121, 10))  # of the default γ
 
-_DESIGN = design.Design(
+_DESIGN = study_design.Design(
     "Foosa projection",
+    catch_unit="tonnes",
     years=20,
     recovery=20,
     usual=[(name, "fixed") for name in ALLOCATIONS[:3]],
@@ -61,7 +62,7 @@ def _as_the_original(scenario: Scenario) -> Scenario:
 
 
 def study(request: Request, inputs: Inputs, sources: Sequence[Source]) -> Study:
-    found = design.study(request, inputs, sources, _DESIGN)
+    found = study_design.study(request, inputs, sources, _DESIGN)
     scenarios, warnings = found.cases[0].scenarios, list(found.warnings)
     files = {case.name: case.first.data["own"].data for case in found.cases}
     if request.strategies:

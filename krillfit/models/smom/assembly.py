@@ -166,7 +166,7 @@ def _krill_data(inputs: Inputs, geography: Geography, years: range) -> dict[str,
     return {
         "sst": sst,
         "regions": tuple(geography.regions),
-        "recent_catch": _recent_catch(geography),
+        "historical_catch": _recent_catch(geography),
         "krill_catch": catch.tonnes,
         "has_halves": catch.has_halves,
         "sst_response": inputs.setting(

@@ -22,6 +22,7 @@ from krillfit.models.smom import krill, observables, predators
 from krillfit.models.smom.departures import departures, past_drivers
 from krillfit.models.smom.dynamics import State, food, krill_step, year
 from krillfit.models.smom.geography import Geography, fished_seasons, read_sst
+from krillfit.models.trial_starts import spread
 from krillfit.projection import rules
 
 if TYPE_CHECKING:
@@ -57,10 +58,10 @@ def future_of(geography: Geography, data: Data, inputs: Inputs, years: int) -> F
     )
     own = {
         "future_sst": sst,
-        "last_catches": recent.sum(axis=0),
-        "sigma_BR": inputs.setting("sigma_BR", 0.1, least=0, most=3),
+        "recent_catch": recent.sum(axis=0),
+        "sigma_BR": spread(inputs, "sigma_BR", 0.1),
         "closure": inputs.setting("closure", 0.2, least=0, most=1),
-        "sigma_growth": inputs.setting("sigma_growth", 0.0, least=0, most=3),
+        "sigma_growth": spread(inputs, "sigma_growth", 0.0),
         "rho_growth": inputs.setting("rho_growth", 0.0, least=-0.99, most=0.99),
         "index_cv": monitoring.errors(inputs),
         "monitored": monitoring.monitored(areas, stocks, geography.kind),
@@ -117,8 +118,8 @@ def _start(data: Data, p: Mapping[str, Any], past: Mapping[str, Any]) -> _Now:
 def _shares(p: Mapping[str, Any], data: Data, now: _Now) -> dict[str, jax.Array]:
     biomass, numbers, _ = now.stocks
     demand = jnp.sum(krill.home_demand(p, data, biomass, numbers), axis=0)
-    weights = allocation_weights(data["recent_catch"], demand, biomass)
-    return weights | {"recent": data["last_catches"]}
+    weights = allocation_weights(data["historical_catch"], demand, biomass)
+    return weights | {"recent": data["recent_catch"]}
 
 
 def _drivers(p: Mapping[str, Any], data: Data, now: _Now, noise: Data) -> dict[str, jax.Array]:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from krillfit.core.errors import InputError
-from krillfit.models import design, monitoring
+from krillfit.models import monitoring, study_design
 from krillfit.models.allocation import ALLOCATIONS
 from krillfit.projection.study import Request, Source, Study
 
@@ -16,8 +16,9 @@ if TYPE_CHECKING:
 
 TRIALS = 1000
 
-_DESIGN = design.Design(
+_DESIGN = study_design.Design(
     "SMOM projection",
+    catch_unit="tonnes",
     years=40,
     usual=[*((name, "fixed") for name in ALLOCATIONS), (ALLOCATIONS[0], "feedback")],
     numbers=dict(zip("1234", ALLOCATIONS, strict=True)),
@@ -38,7 +39,7 @@ def study(request: Request, inputs: Inputs, sources: Sequence[Source]) -> Study:
         raise InputError(
             "SMOM is projected from one results folder. To pool fits, use a reference set."
         )
-    found = design.study(request, inputs, sources, _DESIGN)
+    found = study_design.study(request, inputs, sources, _DESIGN)
     omissions = list(found.omissions)
     if not inputs.setting("sigma_growth", 0.0):
         omissions.append(

@@ -11,7 +11,7 @@ from krillfit.core.errors import InputError, unknown
 from krillfit.core.names import Vocabulary
 from krillfit.models.allocation import require_weights
 from krillfit.models.plausible import START
-from krillfit.models.starts import Starter
+from krillfit.models.trial_starts import Starter
 from krillfit.projection import rules
 from krillfit.projection.management import Fishery, whole_plan
 from krillfit.projection.study import Case, Request, Scenario, Source, Strategy, Study
@@ -29,6 +29,7 @@ class Design:
     """What a model's study does unless it is asked for something else."""
 
     title: str = "Projection"
+    catch_unit: str = ""  # if it is not the fished stock's own
     years: int = 30
     recovery: int = 0
     usual: Sequence[tuple[str, str]] = ()  # allocations, each with its rule
@@ -70,6 +71,8 @@ def study(
     fishery = starter.fishery(first_set, list(weights))
     if request.strategies:
         chosen = request.strategies.resolved(fishery)
+        if interval and all(each.rule is not rules.reassess for each in chosen):
+            raise InputError('reassess would not act, as no strategy has rule = "reassess".')
     else:
         chosen = _from_options(request, fishery, design, is_reassessed=interval > 0)
     for allocation in dict.fromkeys(each.allocation for each in chosen):
@@ -111,11 +114,8 @@ def study(
             "these sources differ in their areas, stocks or last years, so they have no average."
         )
     model = first_set.model
-    unit = (
-        "tonnes"
-        if design.numbers
-        else model.units.get("catch", model.units.get(first.layout.fished, "units"))
-    )
+    own_unit = model.units.get("catch", model.units.get(first.layout.fished, "units"))
+    unit = design.catch_unit or own_unit
     return Study(
         design.title,
         cases,

@@ -37,10 +37,13 @@ def future_of(model: Model, inputs: Inputs, years: int) -> Future:
     return future
 
 
+def spread(inputs: Inputs, name: str, usual: float, most: float = 3) -> float:
+    """A setting for the size of some noise. With `noise` off it is zero, and corrects no bias."""
+    return inputs.setting(name, usual, least=0, most=most) * inputs.setting("noise", True)
+
+
 def assessment_cvs(inputs: Inputs) -> Floats:
-    return np.array(
-        [inputs.setting(f"cv[{n}]", 0.2, least=0, most=5) for n in ("biomass", "share")]
-    )
+    return np.array([spread(inputs, f"cv[{name}]", 0.2, 5) for name in ("biomass", "share")])
 
 
 @dataclass
@@ -73,7 +76,7 @@ class Starter:
             reals,
             jax.device_get(begin(one.values, effects, output)),
             latest[:, -1],
-            _timing(future, len(areas)),
+            _timing(future, len(areas), is_foreign=one.is_foreign),
             assessment_cvs(self.inputs) if has_errors else np.zeros(2),
         )
         binding, weigh = self._bound(
@@ -146,11 +149,14 @@ def _regions(model: Model, areas: Any) -> dict[str, list[str]]:
     return {name: own for name, own in found.items() if own and name not in areas}
 
 
-def _timing(future: Future, areas: int) -> Floats:
+def _timing(future: Future, areas: int, *, is_foreign: bool) -> Floats:
+    """A Foosa file may take more or less than the whole catch, as the original allows."""
     shape = (len(future.seasons) or 1, areas)
     if future.timing is None:
         return np.full(shape, 1 / shape[0])
     timing = np.asarray(future.timing, float)
     if timing.shape not in (shape, shape[:1]):
         raise InputError(f"the future's timing has the shape {timing.shape}, not seasons × areas.")
+    if is_foreign and not ((timing >= 0).all() and np.allclose(timing.sum(axis=0), 1)):
+        raise InputError("the future's timing must be shares that add up to 1 in each area.")
     return np.broadcast_to(timing.reshape(shape[0], -1), shape).copy()
