@@ -73,5 +73,6 @@ def test_a_new_group_its_observables_and_a_catch_by_subarea(write):
     assert run.residuals.predicted.tolist() == pytest.approx([2000, 1.5, density], rel=1e-3)
     last = run.tables["catch_history"].query("group == 'krill' and year == 2006 and value > 0")
     assert last.value.tolist() == pytest.approx([1000] * 8)
+    write("mine/more.csv", "year;half;48,1\n2006;summer;800\n2006;winter;7200\n")
     with pytest.raises(krillfit.InputError, match="krill_catch_split"):
         krillfit.simulate(path)

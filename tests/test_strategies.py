@@ -187,6 +187,16 @@ def test_a_faulty_strategy_gets_a_message(past, write, lines, words):
         krillfit.project(past, strategies=write("s.toml", f'[[strategies]]\nname = "x"\n{lines}'))
 
 
+@pytest.mark.parametrize(
+    ("rows", "words"), [("", "has no rows"), ("APW,winter,#DIV/0!\nAPE,winter,5\n", "row 2")]
+)
+def test_a_faulty_table_of_limits_gets_a_message(past, write, rows, words):
+    write("limits.csv", f"unit,season,limit_t\n{rows}")
+    plan = write("s.toml", "[[strategies]]\nname = 'a'\nlimits = 'limits.csv'")
+    with pytest.raises(krillfit.InputError, match=words):
+        krillfit.project(past, strategies=plan)
+
+
 def test_the_shipped_strategies_keep_their_labels_and_say_what_is_left_out(past, write, command):
     krillfit.save(past, "past")
     path = krillfit.init("ccamlr", "mine")

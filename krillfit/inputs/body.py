@@ -70,4 +70,5 @@ def _holds_units(cells: list[Cell], header: list[str]) -> bool:
         return False
     texts = [as_text(cell) for cell, name in zip(cells, header, strict=False) if cell != name]
     has_date = any(re.search(r"(?<!\d)(1[6-9]|20)\d\d(?!\d)", text) for text in texts)
-    return not has_date and any(is_unit(text) for text in texts if text.casefold() != "n/a")
+    texts = [text for text in texts if text.casefold() != "n/a" and not text.startswith("#")]
+    return not has_date and any(map(is_unit, texts))

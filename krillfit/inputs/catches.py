@@ -76,7 +76,9 @@ class CatchReader:
     def _places(self, table: Table) -> Vocabulary:
         """The areas; or the regions that a table names, with any areas outside them."""
         column = next((name for name in ("area", "ssmu") if name in table), None)
-        every = Vocabulary([*self.regions, *self.areas], self.aliases)
+        # A spreadsheet with decimal commas saves Subarea 48.1 as 48,1.
+        aliases = {**{name.replace(".", ","): name for name in self.regions}, **self.aliases}
+        every = Vocabulary([*self.regions, *self.areas], aliases)
         named = set(map(every.find, table.texts(column) if column else table.columns))
         regions = [name for name in self.regions if name in named and name not in self.areas]
         if not regions or (not column and named.issuperset(self.areas)):
@@ -88,7 +90,7 @@ class CatchReader:
                 raise InputError(f"{table.label} counts {area} twice, as its places overlap.")
         if absent := [area for area in self.areas if area not in covered]:
             table.note(f"it has no catch for {', '.join(absent)}, so none was taken there")
-        return Vocabulary(places, {k: area for k, area in self.aliases.items() if area in places})
+        return Vocabulary(places, {k: area for k, area in aliases.items() if area in places})
 
     def _by_year(self, parts: Sequence[_Part], known: Mapping[int, Floats]) -> dict[int, Floats]:
         """Halves × areas, with NaN where the table has nothing for an area in a whole year."""

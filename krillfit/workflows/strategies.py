@@ -131,6 +131,8 @@ class _Planner:
 
     def _rows(self, source: TableSource, amount: str) -> list[Cell]:
         table = self._table(source, ["unit", amount])
+        if not len(table):
+            raise InputError(f"{table.label} has no rows.")
         units = Vocabulary(self._units)
         for i, text in enumerate(table.texts("unit")):
             if not (units.find(text) or self._places.find(text)):
