@@ -99,6 +99,16 @@ def test_aic_is_refused_where_a_term_differs_beside_random_effects(write):
     assert "different terms" in krillfit.compare(fits).headline
 
 
+def test_trajectories_in_other_units_are_not_overlaid(write):
+    def in_units(unit):
+        return quick(
+            write(f"{unit}.py", LINEAR.replace("years=", f"units={{'seals': '{unit}'}}, years="))
+        )
+
+    runs = krillfit.compare([in_units("animals"), in_units("tonnes")]).trajectories
+    assert runs.groupby("group").fit.nunique().to_dict() == {"seals": 1, "seals in tonnes": 1}
+
+
 def test_mase_is_that_worked_by_hand():
     logs = np.log(LINE_COUNTS)
     errors = [logs[i] - polynomial(1, slice(i))[0] @ [1, LINE_YEARS[i] - 2000] for i in (3, 4, 5)]

@@ -4,6 +4,7 @@ import base64
 import contextlib
 import io
 import math
+import re
 import warnings
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -187,7 +188,7 @@ class Panels:
             lines = [shorten(line, int(most * 1.25)) for line in title.split("\n", 1)]
             size = 8 * min(1, most / max(1, *map(len, lines)))
             axes.set_title("\n".join(lines), loc="left", fontsize=size)
-            axes.set_label(title.replace("\n", ", "))
+            axes.set_label(re.sub("(?<![_ ])\n", ", ", title).replace("\n", ""))
             for axis, length, least in (
                 (axes.xaxis, panel_width, 3),
                 (axes.yaxis, panel_height * 1.5, 4),

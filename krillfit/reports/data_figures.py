@@ -15,6 +15,7 @@ from krillfit.reports import canvas, trajectory_figures
 from krillfit.reports.canvas import INK, MODEL, Panels, Picture
 
 _MOST_SERIES = 55  # on a page of the years with data
+_LONGEST_LINE = 26  # letters, in the title of a panel
 _MOST_LAYERS = 7
 _SCALED = ["value", "lower", "upper"]
 
@@ -58,7 +59,10 @@ def series_figures(
 def _title(name: str, rows: pd.DataFrame, units: Mapping[str, str]) -> str:
     is_plain = rows.group.nunique() == 1 and not (rows.kind == "index").any()
     unit = units.get(rows.group.iloc[0], "") if is_plain else ""
-    return name + (f" ({unit})" if unit not in ("", "animals") else "")
+    title = name + (f" ({unit})" if unit not in ("", "animals") else "")
+    if len(title) > _LONGEST_LINE and (end := max(map(title[:_LONGEST_LINE].rfind, "_ "))) > 0:
+        return f"{title[: end + 1]}\n{title[end + 1 :]}"
+    return title
 
 
 def _draw_series(

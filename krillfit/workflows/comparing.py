@@ -34,7 +34,7 @@ def compare(fits: Mapping[str, Result]) -> Result:
         parts = [table.reindex(columns=columns).assign(fit=name) for name, table in tables.items()]
         return pd.concat(parts, ignore_index=True)[["fit", *columns]]
 
-    runs = {k: pd.concat([yearly(v.trajectories), v.tables["totals"]]) for k, v in fits.items()}
+    runs, units = _runs(fits)
     estimates = {name: _estimates(fit) for name, fit in fits.items()}
     tables = {
         "models": models,
@@ -52,12 +52,26 @@ def compare(fits: Mapping[str, Result]) -> Result:
         "findings": [],
         "seed": None,
         "settings": {},
-        "units": {key: unit for record in records for key, unit in record["units"].items()},
+        "units": units,
         "inputs": list({str(each): each for r in records for each in r["inputs"]}.values()),
         "fits": {name: fit.record["fit_id"] for name, fit in fits.items()},
         "aic_refusal": refusal,
     }
     return new_result("comparison", facts, tables, {})
+
+
+def _runs(fits: Mapping[str, Result]) -> tuple[dict[str, pd.DataFrame], dict[str, str]]:
+    """With their units. A group that a fit counts in another unit is kept apart, by its name."""
+    runs: dict[str, pd.DataFrame] = {}
+    units: dict[str, str] = {}
+    for name, fit in fits.items():
+        own = fit.record["units"]
+        apart = {
+            g: f"{g} in {unit}" for g, unit in own.items() if units.setdefault(g, unit) != unit
+        }
+        table = pd.concat([yearly(fit.trajectories), fit.tables["totals"]])
+        runs[name] = table.replace({"group": apart})
+    return runs, units
 
 
 def _estimates(fit: Result) -> pd.DataFrame:
