@@ -103,7 +103,7 @@ def hindcast(folder: str, variant: str = "shipped") -> None:
     values = problem.space.values(best.x)
     print(f"−lnL {best.nll:.3f};", {k: round(values[k], 3) for k in problem.space.free_names})
 
-    rows["fitted"] = objective.details(best.x).comparison.predicted
+    rows["fitted"] = objective.details(best.x).comparison.expected
     rows["no_change"] = rows.series.map(
         rows[rows.is_seen].sort_values("year").groupby("series").value.last()
     )

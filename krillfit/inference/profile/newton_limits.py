@@ -23,7 +23,7 @@ from krillfit.inference.solve.secant import Linearisation, unexplained, updated
 LOWER_MINIMUM = 1e-4  # a fall in −lnL beyond this is a better fit
 
 _ITERATIONS = 14
-_LONGEST_STEP = 0.25  # of the width of the bounds
+_LONGEST_STEP = 0.24  # of the width of the bounds; past 0.25, Laplace's Hessian is made afresh
 _LEVEL = 1e-9  # what the other parameters may still gain
 _LEAST_CURVATURE = 1e-4
 
