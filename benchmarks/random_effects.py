@@ -13,13 +13,20 @@ import time
 from pathlib import Path
 
 from commands import REPEATS, describe, measure, spread
+from threadpoolctl import threadpool_limits
 
-import krillfit
+from krillfit.inference.estimate import Plan, estimate, search
+from krillfit.workflows import effects
+from krillfit.workflows.opening import open_fit
 
 
 def once_compiled(counts: Path) -> float:
-    began = time.perf_counter()
-    krillfit.fit("example-colonies", observations=counts, starts=1, profile=False)
+    """The search, and the standard errors of the parameters and of the effects."""
+    problem = open_fit("example-colonies", observations=counts)
+    objective, began = problem.objective, time.perf_counter()
+    with threadpool_limits(1, user_api="blas"):
+        found = estimate(objective, search(objective, [problem.space.start], 0, 0), Plan())
+        effects.tables(problem, found)
     return time.perf_counter() - began
 
 
