@@ -103,8 +103,10 @@ def test_the_example_runs_alone_and_says_what_it_is(write, command):
     status, output, _ = command("simulate", "foosa", "--set", "gamma=0.05", "--set", "years=40")
     assert status == 0
     result = krillfit.load("results/foosa")
-    groups = {"krill", "penguins", "seals", "whales", "fish", "catch", "seals_recruits"}
-    assert set(result.trajectories.group) > groups
+    predators = {"penguins", "seals", "whales", "fish"}
+    recruits = {f"{group}_recruits" for group in predators}
+    per_adult = {"penguins_recruits_per_adult", "seals_recruits_per_adult"}
+    assert set(result.trajectories.group) == {"krill", "catch"} | predators | recruits | per_adult
     assert "invented example" in output
     warning_with(result, "unfished", "allocation")
     warning_with(result, "starts again", "2008")

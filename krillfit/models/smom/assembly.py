@@ -166,7 +166,7 @@ def _krill_data(inputs: Inputs, geography: Geography, years: range) -> dict[str,
     return {
         "sst": sst,
         "regions": tuple(geography.regions),
-        "historical_catch": _recent_catch(geography),
+        "historical_catch": _historical_catch(geography),
         "krill_catch": catch.tonnes,
         "has_halves": catch.has_halves,
         "sst_response": inputs.setting(
@@ -176,7 +176,7 @@ def _krill_data(inputs: Inputs, geography: Geography, years: range) -> dict[str,
     }
 
 
-def _recent_catch(geography: Geography) -> Floats:
+def _historical_catch(geography: Geography) -> Floats:
     """Only a projection needs it, and says so if it is lacking."""
     try:
         return geography.table.numbers("catch_kg", least=0, optional=True)
