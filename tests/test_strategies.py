@@ -13,6 +13,7 @@ from scipy.stats import norm
 import krillfit
 from krillfit.models.scotia_sea import SUBAREAS
 from krillfit.projection.management import Plan, within_caps
+from krillfit.reports.risk_sheets import _with_error
 
 STRATEGIES = """
 [[strategies]]
@@ -300,3 +301,9 @@ def test_albacore_is_projected_as_plain_numpy_would():
     for name, level in {"lower": 0.05, "median": 0.5, "upper": 0.95}.items():
         error = np.sqrt(level * (1 - level) / 1000)
         assert np.mean(sample < found[name]) == pytest.approx(level, abs=3 * error)
+
+
+def test_a_small_risk_is_not_shown_as_zero():
+    table = pd.DataFrame({"risk": [0.00011, 0.25], "se": [0.00005, 0.01], "trials": 1000})
+    shown = [text.split() for text in _with_error(table, "risk", "se")]
+    assert shown == [["0.00011", "±", "0.00005"], ["0.250", "±", "0.010"]]

@@ -1,5 +1,6 @@
 """The tables of a projection, for the terminal and the page."""
 
+import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -42,7 +43,10 @@ def _with_error(table: pd.DataFrame, column: str, error: str) -> list[str]:
             return f"0 of {trials:,} (under {limit:#.2g})"
         if value == 1:
             return f"{trials:,} of {trials:,} (over {1 - limit:.3f})"
-        return "" if pd.isna(value) else f"{value:.3f}\N{NO-BREAK SPACE}±\N{NO-BREAK SPACE}{se:.3f}"
+        if pd.isna(value):
+            return ""
+        places = 3 if abs(value) >= 0.0005 else 1 - math.floor(math.log10(abs(value)))
+        return f"{value:.{places}f}\N{NO-BREAK SPACE}±\N{NO-BREAK SPACE}{se:.{places}f}"
 
     return list(map(text, table[column], table[error], table.trials, limits))
 
