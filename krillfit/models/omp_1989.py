@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import brentq
 
-from krillfit.core.compiling import Constants
+from krillfit.compiling.constants import Constants
 from krillfit.core.labels import ALL_AREAS
 from krillfit.projection.rules import Monitoring, fixed
 from krillfit.projection.study import Case, Layout, Request, Scenario, Source, Start, Study

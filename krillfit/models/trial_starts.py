@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from krillfit.core.compiling import Constants, compiled_by_content, split_data
+from krillfit.compiling.constants import Constants, split_data
+from krillfit.compiling.program import compiled_by_content
 from krillfit.core.errors import InputError, unknown
 from krillfit.core.future import Future
 from krillfit.core.model import Floats, Model

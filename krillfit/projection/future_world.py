@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from krillfit.core.compiling import Constants
+from krillfit.compiling.constants import Constants
 from krillfit.core.errors import InputError
 from krillfit.core.values import Values
 from krillfit.projection import rules

@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from krillfit.core.compiling import Constants, compiled_by_content
+from krillfit.compiling.constants import Constants
+from krillfit.compiling.program import compiled_by_content
 from krillfit.core.errors import InputError
 from krillfit.core.wording import listing
 from krillfit.projection.management import ratio

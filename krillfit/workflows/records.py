@@ -11,7 +11,7 @@ from typing import Any, cast
 
 import pandas as pd
 
-from krillfit.core.compiling import content_digest
+from krillfit.compiling.constants import content_digest
 from krillfit.core.errors import InputError
 from krillfit.core.records import Record, as_conditioned
 from krillfit.core.result import FORMAT_VERSION, Result

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from krillfit.core.compiling import jit
+from krillfit.compiling.jit import jit
 from krillfit.core.errors import InputError
 from krillfit.core.intervals import cutoff
 from krillfit.core.model import Floats, Parameter

@@ -4,7 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from krillfit.core.compiling import jit
+from krillfit.compiling.jit import jit
 from krillfit.inference.effects import factor, marginal, newton
 from krillfit.inference.objective.joint import Structure
 

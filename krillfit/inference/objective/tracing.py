@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from krillfit.compiling.constants import split_data
+from krillfit.compiling.program import Program
 from krillfit.core import limits
-from krillfit.core.compiling import Program, split_data
 from krillfit.core.errors import InputError, unknown
 from krillfit.core.model import Model, Term
 from krillfit.core.names import split

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from krillfit.core.compiling import is_real
+from krillfit.compiling.constants import is_real
 from krillfit.models.allocation import ALLOCATIONS
 from krillfit.models.foosa import fishery, season
 from krillfit.models.foosa.factors import COLUMNS, family

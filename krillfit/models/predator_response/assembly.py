@@ -12,7 +12,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from krillfit.core.compiling import Constants
+from krillfit.compiling.constants import Constants
 from krillfit.core.errors import InputError
 from krillfit.core.labels import ALL_AREAS
 from krillfit.core.model import Floats
