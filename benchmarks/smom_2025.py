@@ -65,12 +65,12 @@ def laplace(folder: str) -> None:
     problem = reopen(result, None)
     objective, space = problem.objective, problem.space
     x = space.vector(result.record["values"])
-    given, mode, _, factor = objective.mode(x)
+    given, mode, layout, _, factor = objective.mode(x)
     shifts = objective.effects(x)[2]
 
     def density(step: jax.Array, noise: jax.Array) -> jax.Array:
         # Moving the effects with their mode leaves the mean slope alone, and takes out most noise.
-        effects = mode + shifts @ step + coloured(given.layout, factor, noise)
+        effects = mode + shifts @ step + coloured(layout, factor, noise)
         return joint(objective.structure, given._replace(x=x + step), effects)
 
     kernel = NUTS(potential_fn=lambda noise: density(0 * x, noise), max_tree_depth=7)

@@ -226,6 +226,9 @@ def diagnose(
 ) -> Result:
     """Add checks to a fit: `jitter`, `retrospective`, `leave-out` and `self-test`, or all four.
 
+    `effects` makes the checks of random effects that the fit of a large model leaves out. If they
+    are still to be made, they are among the default checks.
+
     The self-test simulates from the estimates, or from `truth` where that gives a value. Its
     replicates are shared among `workers` processes, or over the Dask cluster at `scheduler`.
     """

@@ -63,7 +63,7 @@ _PARAMETERS = {
     "checks": _argument(
         list[str] | None,
         "[CHECK]...",
-        "jitter, retrospective, leave-out or self-test. [default: all]",
+        "jitter, retrospective, leave-out, self-test or effects. [default: all that apply]",
     ),
     "out": _option(Path | None, "DIR", "The results folder. [default: results/FIT]"),
     "set": _several(str, "NAME=VALUE", "Fix a parameter or change a setting."),

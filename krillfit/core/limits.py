@@ -21,3 +21,6 @@ PROJECTED_YEARS = 500
 CURVE_POINTS = 1_000
 EFFECTS = 20_000
 DENSE_EFFECTS = 3_000  # that all bear on one another
+# With more than either, a fit leaves its checks of the random effects to `diagnose`.
+CHECKED_EFFECTS = 2_000
+CHECKED_ROWS = 10_000

@@ -103,6 +103,8 @@ class Result:
         if breaches := record["verdict"].get("implausible"):
             names = listing(dict.fromkeys(breach["name"] for breach in breaches), most=3)
             doubt += f". It is IMPLAUSIBLE in {names}"
+        if record["verdict"].get("unchecked"):
+            doubt += ". Its residuals are NOT YET CHECKED"
         return f"{words[not self.converged]}.{nll}{doubt}"
 
     def __repr__(self) -> str:

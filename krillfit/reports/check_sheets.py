@@ -17,6 +17,7 @@ TITLES = {
     "retrospective": "Retrospective",
     "leave-out": "Leaving out a component",
     "self-test": "Self-test",
+    "effects": "Checks of the random effects",
 }
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from krillfit.core.errors import InputError
 from krillfit.core.model import Floats
+from krillfit.core.progress import Progress
 from krillfit.core.records import as_fit, as_run, as_set
 from krillfit.core.result import Result
 from krillfit.core.wording import listing
@@ -35,6 +36,7 @@ class Choice:
     hessian: bool
     model: Path | None
     is_noisy: bool
+    progress: Progress
 
     def seed_of(self, key: int) -> list[int] | None:
         return [self.seed, _STATE_STREAM, key] if self.is_noisy else None
@@ -98,9 +100,14 @@ def _draws(problem: Problem, result: Result, x: Floats, choice: Choice) -> dict[
     generator, count = np.random.default_rng(choice.seed), choice.draws or 0
     if choice.hessian:
         best, count = problem.objective.local(x), min(count, choice.trials)
-        return dict(enumerate(hessian_draws(problem, best, count, generator, hold_bounds=True), 1))
+        drawn = hessian_draws(
+            problem, best, count, generator, hold_bounds=True, progress=choice.progress
+        )
+        return dict(enumerate(drawn, 1))
     draws = chosen_draws(result, count, generator, allow_unconverged=choice.allow_unconverged)
     numbers = generator.permutation(draws.index + 1)[: choice.trials].tolist()
+    if problem.model.random:
+        problem.objective.local(x)  # its slopes give each draw a first guess at the effects
     values = draws.rename(columns=lambda column: column.removeprefix("at "))
     return {n: problem.space.vector(values.loc[n - 1]) for n in numbers}
 

@@ -28,11 +28,14 @@ from krillfit.inference.solve.feasible_set import feasible_set
 from krillfit.likelihood.observations import Observations
 from krillfit.likelihood.residuals import simulated
 from krillfit.workflows import effects, fitting, hindcast, tabulate
+from krillfit.workflows.appraisal import appraise
 from krillfit.workflows.problem import Problem
 from krillfit.workflows.profiling import stored_point
+from krillfit.workflows.records import plain
 from krillfit.workflows.simulation import unsimulated
 
 CHECKS = ("jitter", "retrospective", "leave-out", "self-test")
+EFFECTS = "effects"  # the checks that the fit of a large model leaves out
 
 _JITTER = 0.1  # the standard deviation of a start, as a share of the width of the bounds
 Tables = dict[str, pd.DataFrame]
@@ -78,22 +81,47 @@ class _Bench:
 def diagnose(problem: Problem, result: Result, request: Request, progress: Progress) -> Result:
     runners = dict(zip(CHECKS, (_jitter, _retrospective, _leave_out, _self_test), strict=True))
     for check in request.checks:
-        if check not in runners:
-            raise InputError(unknown("check", check, CHECKS))
+        if check not in (*CHECKS, EFFECTS):
+            raise InputError(unknown("check", check, (*CHECKS, EFFECTS)))
+    if EFFECTS in request.checks and not problem.model.random:
+        raise InputError(f"this fit has no random effects, so the check '{EFFECTS}' is not for it.")
     bench = _Bench(
         problem, stored_point(problem, result), level_of(result.record), request, progress
     )
-    if not problem.space.free:
-        raise InputError("this fit estimates nothing, so there is nothing to diagnose.")
     _true_values(bench)  # to refuse a bad one before any work is done
+    is_unchecked = as_fit(result.record)["verdict"].get("unchecked", False)
+    if EFFECTS in request.checks or (is_unchecked and not request.checks):
+        result = _with_effects_checked(bench, result)
+    wanted = [check for check in request.checks or CHECKS if check != EFFECTS]
+    if wanted and not problem.space.free:
+        raise InputError("this fit estimates nothing, so there is nothing to diagnose.")
     tables, remarks = dict(result.tables), dict(as_fit(result.record).get("diagnostics", {}))
-    for check in request.checks or CHECKS:
+    for check in wanted:
         added, remarks[check] = runners[check](bench)
         tables |= added
     # A better fit undoes the verdict, so it is told at the top of the report too.
     alarms = [text for text in remarks.get("jitter", [])[1:] if text not in result.warnings]
     record = as_fit(result.record).copy()
     record.update({"diagnostics": remarks, "warnings": [*alarms, *result.warnings]})
+    return dataclasses.replace(result, record=record, tables=tables)
+
+
+def _with_effects_checked(bench: _Bench, result: Result) -> Result:
+    """The result that the fit would have given, had it made these checks itself."""
+    problem, record = bench.problem, as_fit(result.record).copy()
+    found = estimate(problem.objective, [bench.best], Plan(bench.level))
+    appraisal = appraise(problem, found, bench.progress, at_any_size=True)
+    checks = appraisal.effect_checks
+
+    kept = [text for text in record["warnings"] if text != effects.POSTPONED]
+    added = [
+        text for text in (*appraisal.residual_warnings(), *checks.warnings) if text not in kept
+    ]
+    remarks = ["The table of residuals now holds one-step-ahead residuals.", *checks.findings]
+    record["warnings"] = [*added, *kept]
+    record["verdict"] = record["verdict"] | plain(appraisal.verdict())
+    record["diagnostics"] = record.get("diagnostics", {}) | {EFFECTS: [*remarks, *added]}
+    tables = {**result.tables, "residuals": appraisal.residuals}
     return dataclasses.replace(result, record=record, tables=tables)
 
 

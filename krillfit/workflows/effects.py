@@ -2,17 +2,23 @@
 
 import itertools
 import math
+import operator
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from krillfit.core import limits
+from krillfit.core.interleaving import mapped
 from krillfit.core.model import Floats
+from krillfit.core.progress import Progress
 from krillfit.core.wording import listing, number
 from krillfit.inference.effects import drawing
 from krillfit.inference.effects.accuracy import accuracy
 from krillfit.inference.effects.inner import InnerFailure
 from krillfit.inference.effects.laplace import LaplaceObjective
+from krillfit.inference.effects.one_step import one_step_residuals
 from krillfit.inference.estimate import Estimate
 from krillfit.inference.objective.joint import Evaluation
 from krillfit.workflows.problem import Problem
@@ -59,22 +65,73 @@ def fresh_runs(problem: Problem, x: Floats, generator: np.random.Generator) -> I
     return (objective.at(x, effects) for effects in draws)
 
 
-def remarks(problem: Problem, found: Estimate) -> tuple[list[str], list[str]]:
+@dataclass(frozen=True)
+class Checks:
+    """What was learnt of a run's random effects. Without effects, that is nothing."""
+
+    one_step_residuals: Floats | None = None
+    warnings: Sequence[str] = ()
+    findings: Sequence[str] = ()
+    are_postponed: bool = False
+
+
+POSTPONED = (
+    "The residuals and Laplace's approximation have not been checked. With more than "
+    f"{limits.CHECKED_EFFECTS:,} random effects or {limits.CHECKED_ROWS:,} observations, those "
+    "checks take longer than the fit. Run `krillfit diagnose DIR effects` before using the results."
+)
+
+
+def checks(problem: Problem, found: Estimate, progress: Progress, *, at_any_size: bool) -> Checks:
+    """One-step residuals; and for a fit that converged, the error of Laplace's approximation."""
+    objective, x = problem.objective, found.best.x
+    if not isinstance(objective, LaplaceObjective):
+        return Checks()
+    is_sound_fit = found.curvature is not None and found.verdict.converged
+    warnings = list(_variances_on_bounds(objective, found)) if is_sound_fit else []
+    findings = list(_route_note(objective))
+    is_large = (
+        len(objective.arguments.effects) > limits.CHECKED_EFFECTS
+        or len(problem.observed) > limits.CHECKED_ROWS
+    )
+    if is_large and not at_any_size:
+        unknown = np.full(len(problem.observed), np.nan)
+        notes = [POSTPONED] if found.curvature is not None else []
+        return Checks(unknown, warnings + notes, findings, are_postponed=bool(notes))
+
+    def residuals() -> Floats:
+        advance = progress("One-step residuals", len(set(problem.last_years)))
+        return one_step_residuals(objective, x, problem.last_years, advance)
+
+    def approximation() -> tuple[list[str], list[str]]:
+        return _approximation(objective, found, progress) if is_sound_fit else ([], [])
+
+    ahead, (doubts, notes) = mapped(operator.call, [residuals, approximation], objective.lanes)
+    return Checks(ahead, warnings + doubts, notes + findings)
+
+
+def _route_note(objective: LaplaceObjective) -> Iterator[str]:
+    inner = objective.inner
+    if inner.wants_tape and inner.why_untaped:
+        yield (
+            f"The model could not be recorded as a tape, because {inner.why_untaped}. Its "
+            "derivatives were compiled instead. That gives the same results, but may be slow."
+        )
+
+
+def _approximation(
+    objective: LaplaceObjective, found: Estimate, progress: Progress
+) -> tuple[list[str], list[str]]:
     """Warnings, and findings."""
-    objective, curvature = problem.objective, found.curvature
-    if not isinstance(objective, LaplaceObjective) or not curvature or not found.verdict.converged:
-        return [], []
-    warnings, names = list(_variances_on_bounds(objective, found)), problem.space.free_names
+    assert found.curvature is not None
+    warnings, names, spread = [], objective.space.free_names, found.curvature.spread
+    advance = progress("Checking Laplace's approximation", spread.shape[1])
     try:
-        checked = accuracy(objective, found.best.x, curvature.spread)
+        checked = accuracy(objective, found.best.x, spread, advance)
     except InnerFailure as failure:
-        return [
-            *warnings,
-            f"Laplace's approximation could not be checked: near the fit, {failure}.",
-        ], []
+        return [f"Laplace's approximation could not be checked: near the fit, {failure}."], []
     if checked is None:
         return [
-            *warnings,
             "Laplace's approximation could not be checked by importance sampling, as the effects "
             "are far from jointly normal. `krillfit diagnose DIR self-test` shows any bias.",
         ], []

@@ -49,14 +49,12 @@ class LastState:
         objective = self._objective
         if not isinstance(objective, LaplaceObjective):
             return {}, objective.details(x).output
-        given, effects, _, factor = self._mode
+        mode = self._mode
         if x is not self._x and objective.inner.is_costly:  # the best fit's spread serves for all
-            effects = objective.likeliest(x)
+            mode = mode._replace(effects=objective.likeliest_for_draw(x))
         elif x is not self._x:
-            given, effects, _, factor = objective.mode(x)
+            mode = objective.mode(x)
+        effects = mode.effects
         if seed is not None:
-            noise = np.random.default_rng(seed).standard_normal(len(effects))
-            effects = effects + np.asarray(
-                objective.inner.functions.coloured(given.layout, factor, noise)
-            )
+            effects = mode.drawn(np.random.default_rng(seed).standard_normal(len(effects)))
         return objective.structure.unpacked(np.asarray(effects)), objective.at(x, effects).output

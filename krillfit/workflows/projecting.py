@@ -87,6 +87,7 @@ def project(
         effort.hessian,
         effort.model,
         is_noisy=bool(results) and inputs.setting("noise", True),
+        progress=progress,
     )
     opened = {label: source_of(label, result, choice) for label, result in results.items()}
     with blaming([path for each in opened.values() for path in each.code]):

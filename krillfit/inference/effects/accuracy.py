@@ -5,6 +5,7 @@ side of the fit, with the same random numbers, and one Newton step gives the est
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -24,15 +25,19 @@ class Accuracy(NamedTuple):
     is_expanded: bool  # whether it comes from the first two cumulants of the weights
 
 
-def accuracy(objective: LaplaceObjective, x: Floats, spread: Floats) -> Accuracy | None:
-    """`spread` times its own transpose is the covariance of x. None if the weights say nothing."""
+def accuracy(
+    objective: LaplaceObjective, x: Floats, spread: Floats, advance: Callable[[], None]
+) -> Accuracy | None:
+    """None if the weights say nothing.
+
+    `spread` times its own transpose is the covariance of x. `advance` is called for each column.
+    """
     space, size = objective.space, len(objective.arguments.effects)
     noise = np.random.default_rng(0).normal(size=(_BATCHES * _PAIRS, size))
     squares, noises = np.sum(noise**2, axis=1) / 2, np.vstack([noise, -noise, np.zeros(size)])
 
     def log_weights(x: Floats) -> Floats:
-        given, effects, _, factor = objective.mode(x)
-        values = np.asarray(objective.inner.functions.drawn(given, effects, factor, noises))
+        values = objective.inner.route.densities(objective.mode(x), noises)
         rises = np.nan_to_num(values[:-1] - values[-1], nan=1e6, posinf=1e6).reshape(2, -1)
         return (squares - rises).reshape(2, _BATCHES, _PAIRS)
 
@@ -58,6 +63,7 @@ def accuracy(objective: LaplaceObjective, x: Floats, spread: Floats) -> Accuracy
         if (ahead := reach(way)) + (back := reach(-way)) > 0:
             slope += gains(log_weights(x + ahead * way)) - gains(log_weights(x - back * way))
             slope /= ahead + back
+        advance()
     shifts = spread @ slopes / np.maximum(np.linalg.norm(spread, axis=1, keepdims=True), 1e-300)
     jackknife = shifts[:, 1:].std(axis=1) * math.sqrt(_BATCHES - 1)
     return Accuracy(-float(gains(at_fit)[0]), shifts[:, 0], jackknife, bool(is_expanded))

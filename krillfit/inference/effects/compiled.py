@@ -1,43 +1,200 @@
-"""The pure functions of random effects, compiled once for each structure."""
+"""The route on which JAX differentiates the joint density, and XLA compiles the derivatives.
+
+It serves every model. A sparse Hessian takes one Hessian–vector product for each of its colours.
+"""
 
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import sparse
 
 from krillfit.compiling.jit import jit
-from krillfit.inference.effects import factor, marginal, newton
-from krillfit.inference.objective.joint import Structure
+from krillfit.core.model import Floats, Integers
+from krillfit.inference.effects import newton
+from krillfit.inference.effects.colouring import find_pattern
+from krillfit.inference.effects.factor import Factor, coloured, factorised, solved, times, whitened
+from krillfit.inference.effects.marginal import Given, Marginal, Mode, joint, run
+from krillfit.inference.effects.newton import Descent, Quadratic
+from krillfit.inference.effects.ordering import Layout
+from krillfit.inference.objective.joint import Evaluation, Structure
+
+_CHUNK = 16  # directions, rows or draws at a time
+
+Output = Callable[[Evaluation], jax.Array]
 
 
-class Compiled(NamedTuple):
-    """Each compiles when it is first called."""
+class CompiledRoute:
+    """See `Route`. Each function is compiled when it is first called."""
 
-    products: Callable[..., Any]
-    settled: Callable[..., newton.Descent]
-    chord: Callable[..., Any]
-    marginal: Any  # it may be compiled ahead of its first call
-    variances: Callable[..., Any]
-    quantity_spreads: Callable[..., Any]
-    location_spreads: Callable[..., Any]
-    drawn: Callable[..., Any]
-    slope_in_noise: Callable[..., Any]
-    coloured: Callable[..., Any]
+    def __init__(self, structure: Structure) -> None:
+        def compiled(function: Callable[..., Any], **options: Any) -> Any:
+            return jit(functools.partial(function, structure), **options)
+
+        self._products = compiled(_products)
+        self._slope = compiled(jax.value_and_grad(joint, argnums=2))
+        self._descend = compiled(_descend)
+        self._marginal = compiled(_marginal)
+        self._pulled = compiled(_pulled, static_argnums=0)
+        self._pushed = compiled(_pushed)
+        self._densities = compiled(_densities)
+
+    def pattern(self, given: Given, u: Floats) -> sparse.csr_array:
+        def multiply(directions: Floats) -> Floats:
+            _, _, products = self._products(given, u, directions)
+            return np.asarray(products)
+
+        return find_pattern(multiply, len(u))
+
+    def slope(self, given: Given, u: Floats) -> tuple[float, Floats]:
+        value, gradient = self._slope(given, u)
+        return float(value), np.asarray(gradient)
+
+    def descend(self, given: Given, layout: Layout, u: Floats) -> Descent:
+        return self._descend(given, layout, u)
+
+    def marginal(self, given: Given, layout: Layout, u: Floats) -> Marginal:
+        return jax.device_get(self._marginal(given, layout, u))
+
+    def compile_marginal(self, given: Given, layout: Layout, u: Floats) -> None:
+        self._marginal.lower(given, layout, u).compile()
+
+    def location_roots(self, mode: Mode, rows: Integers) -> Floats:
+        picked = sparse.eye_array(len(mode.given.arguments.observations.weight), format="csr")[rows]
+        return np.vstack([*self._roots(_locations, mode, picked)])
+
+    def standard_errors(self, mode: Mode, weights: sparse.csr_array) -> Floats:
+        size = len(mode.effects)
+        if weights.shape[0] <= 2 * size:
+            blocks = self._roots(_quantities, mode, weights)
+            return np.concatenate([[], *(np.linalg.norm(block, axis=1) for block in blocks)])
+        # With so many rows, a run for each effect is quicker than a run for each row.
+        variances = np.zeros(weights.shape[0])
+        for first in range(0, size, _CHUNK):
+            slopes = weights @ np.asarray(self._pushed(mode, np.eye(size, _CHUNK, -first)))
+            variances += np.einsum("ij,ij->i", slopes, slopes)
+        return np.sqrt(variances)
+
+    def _roots(self, output: Output, mode: Mode, weights: sparse.csr_array) -> Iterator[Floats]:
+        for first in range(0, weights.shape[0], _CHUNK):
+            rows = weights[first : first + _CHUNK].toarray()
+            padded = np.pad(rows, ((0, _CHUNK - len(rows)), (0, 0)))  # one shape compiles once
+            yield np.asarray(self._pulled(output, mode, padded))[: len(rows)]
+
+    def densities(self, mode: Mode, noises: Floats) -> Floats:
+        return np.asarray(self._densities(mode, noises))
 
 
-@functools.lru_cache(maxsize=32)
-def compiled(structure: Structure) -> Compiled:
-    def own(function: Callable[..., Any], *first: Any) -> Any:
-        return jit(functools.partial(function, *first, structure))
+compiled_route = functools.lru_cache(maxsize=32)(CompiledRoute)
 
-    return Compiled(
-        own(marginal.products),
-        own(newton.settled),
-        own(newton.chord),
-        own(marginal.marginal),
-        jit(marginal.variances, static_argnums=2),
-        own(marginal.spreads, lambda found: found.quantities),
-        own(marginal.spreads, lambda found: found.comparison.location),
-        own(marginal.drawn),
-        own(marginal.slope_in_noise),
-        jit(factor.coloured),
-    )
+
+def _in_chunks(function: Callable[[jax.Array], Any], rows: jax.Array) -> Any:
+    """`function` of each `_CHUNK` rows, with zeros to fill the last. Its results are stacked."""
+    padded = jnp.pad(rows, ((0, -len(rows) % _CHUNK), (0, 0)))
+    return jax.lax.map(function, padded.reshape(-1, _CHUNK, rows.shape[1]))
+
+
+def _products(structure: Structure, given: Given, u: jax.Array, directions: Any) -> Any:
+    """f, its gradient, and H times each direction."""
+    slope = jax.value_and_grad(functools.partial(joint, structure, given))
+    push = jax.vmap(lambda direction: jax.jvp(slope, (u,), (direction,)), 0, (None, 0))
+    if len(directions) <= 2 * _CHUNK:
+        (value, gradient), (_, products) = push(directions)
+        return value, gradient, products
+    # A few at a time stay in the processor's cache, and their derivatives need little memory.
+    (values, gradients), (_, products) = _in_chunks(jax.checkpoint(push), directions)
+    return values[0], gradients[0], products.reshape(-1, len(u))[: len(directions)]
+
+
+def _entries(layout: Layout, products: jax.Array) -> jax.Array:
+    return jnp.append(products, 0)[layout.sources]
+
+
+def _quadratic(structure: Structure, given: Given, layout: Layout, u: jax.Array) -> Quadratic:
+    """One more product, along a direction whose entries all differ, checks the pattern."""
+    check = jnp.asarray(np.sqrt(np.linspace(1, 3, len(u))))
+    value, gradient, products = _products(structure, given, u, jnp.vstack([layout.seeds, check]))
+    entries = _entries(layout, products[:-1])
+    unexplained = jnp.abs(products[-1] - times(layout, entries, check))
+    stray = jnp.max(unexplained / (jnp.abs(products).sum(axis=0) + 1e-300))
+    return Quadratic(value, gradient, entries, stray)
+
+
+def _descend(structure: Structure, given: Given, layout: Layout, u: jax.Array) -> Descent:
+    return newton.descend(lambda u, _: _quadratic(structure, given, layout, u), layout, u)
+
+
+def _marginal(structure: Structure, given: Given, layout: Layout, u: jax.Array) -> Marginal:
+    def g(x: jax.Array, u: jax.Array) -> tuple[jax.Array, Factor]:
+        value, _, products = _products(structure, given._replace(x=x), u, layout.seeds)
+        factor = factorised(layout, _entries(layout, products))
+        return value + factor.log_determinant, factor
+
+    def slope_in_u(x: jax.Array) -> jax.Array:
+        return jax.grad(joint, argnums=2)(structure, given._replace(x=x), u)
+
+    def quantities(x: jax.Array, u: jax.Array) -> jax.Array:
+        return run(structure, given._replace(x=x), u).quantities
+
+    def sensitivity(in_x: jax.Array, in_u: jax.Array) -> jax.Array:
+        return jax.jvp(quantities, (given.x, u), (in_x, in_u))[1]
+
+    (value, factor), (g_by_x, g_by_u) = jax.value_and_grad(g, (0, 1), has_aux=True)(given.x, u)
+    shifts = -solved(layout, factor, jax.jacfwd(slope_in_u)(given.x))
+    sensitivities = jax.vmap(sensitivity, 1, 1)(jnp.eye(len(given.x)), shifts)
+    at_mode = run(structure, given, u)
+    volume = value - at_mode.parts.sum() - len(u) * math.log(2 * math.pi) / 2
+    parts, gradient = jnp.append(at_mode.parts, volume), g_by_x + g_by_u @ shifts
+    return Marginal(parts, gradient, at_mode.quantities, sensitivities, shifts, factor)
+
+
+def _quantities(evaluation: Evaluation) -> jax.Array:
+    return evaluation.quantities
+
+
+def _locations(evaluation: Evaluation) -> jax.Array:
+    return evaluation.comparison.location
+
+
+def _pulled(structure: Structure, output: Output, mode: Mode, rows: jax.Array) -> jax.Array:
+    """For each row of weights on an output, L⁻¹ times its gradient in u."""
+    _, pull_back = jax.vjp(lambda u: output(run(structure, mode.given, u)), mode.effects)
+    (gradients,) = jax.lax.map(pull_back, rows)
+    return whitened(mode.layout, mode.factor, gradients.T).T
+
+
+def _pushed(structure: Structure, mode: Mode, noises: jax.Array) -> jax.Array:
+    """The slopes of the quantities along L⁻ᵀ times each column of `noises`."""
+
+    def slopes(move: jax.Array) -> jax.Array:
+        return jax.jvp(
+            lambda u: run(structure, mode.given, u).quantities, (mode.effects,), (move,)
+        )[1]
+
+    return jax.vmap(slopes, 1, 1)(coloured(mode.layout, mode.factor, noises))
+
+
+def _densities(structure: Structure, mode: Mode, noises: jax.Array) -> jax.Array:
+    def of_chunk(noises: jax.Array) -> jax.Array:
+        moves = coloured(mode.layout, mode.factor, noises.T).T
+        return jax.lax.map(lambda move: joint(structure, mode.given, mode.effects + move), moves)
+
+    return _in_chunks(of_chunk, noises).ravel()[: len(noises)]
+
+
+def from_noise(
+    structure: Structure, given: Given, layout: Layout, start: Any, noise: Any
+) -> tuple[jax.Array, jax.Array]:
+    """Effects that would follow Laplace's approximation if `noise` were white; and ln |∂u/∂noise|.
+
+    Both have derivatives in the parameters: one more step from the mode carries the mode's own.
+    """
+    end = _descend(structure, jax.lax.stop_gradient(given), layout, start)
+    slope = jax.grad(joint, argnums=2)(structure, given, end.u)
+    mode = end.u - solved(layout, end.factor, slope)
+    factor = newton.damped_factor(layout, _quadratic(structure, given, layout, mode), end.damping)
+    return mode + coloured(layout, factor, noise), -factor.log_determinant

@@ -3,13 +3,13 @@
 import math
 from collections.abc import Collection, Iterator
 
-import jax
 import numpy as np
 
 from krillfit.core.errors import InputError
 from krillfit.core.model import Floats
-from krillfit.inference.effects.inner import InnerFailure, Solution
+from krillfit.inference.effects.inner import InnerFailure
 from krillfit.inference.effects.laplace import LaplaceObjective
+from krillfit.inference.effects.marginal import Mode
 
 _MOVES = 20  # for each draw
 _MOST_STEPS = 256  # in a move
@@ -31,18 +31,18 @@ def afresh(
 
 
 def draws(
-    objective: LaplaceObjective, around: Solution, random: np.random.Generator
+    objective: LaplaceObjective, around: Mode, random: np.random.Generator
 ) -> Iterator[Floats]:
     """By Hamiltonian moves that follow the normal part exactly (Shahbaba and others 2014).
 
     Where the density is normal, the draws are exact and independent.
     """
-    given, mode, _, factor = around
+    mode = around.effects
 
     def at(noise: Floats) -> tuple[float, Floats, Floats]:
-        found = objective.inner.functions.slope_in_noise(given, mode, factor, noise)
-        (energy, effects), slope = jax.device_get(found)
-        return float(energy), slope - noise, effects
+        effects = around.drawn(noise)
+        energy, slope = objective.inner.route.slope(around.given, effects)
+        return energy, around.whitened(slope) - noise, effects
 
     while np.abs((found := at(random.normal(size=len(mode))))[1]).max() < _NORMAL:
         yield found[2]

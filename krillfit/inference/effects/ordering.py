@@ -1,127 +1,134 @@
-"""From the pattern of a symmetric matrix: how to measure it cheaply, and how to factorise it."""
+"""From the pattern of a symmetric matrix: how it is stored, measured and factorised.
+
+Rows are eliminated in the order of multiple minimum degree (Liu 1985), which keeps the fill small.
+Once the rows that are left are few, or are mostly linked to one another, they are factorised as a
+dense matrix. All of the sparse work is listed here as arrays of indices, so that the time to
+compile a factorisation does not depend on the pattern.
+"""
 
 import functools
-import operator
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from krillfit.compiling.loops import Edges, Indices, indices
 from krillfit.core import limits
 from krillfit.core.errors import InputError
 from krillfit.core.model import Floats, Integers
+from krillfit.inference.effects.colouring import colouring_of, neighbours_in
 
-_SMALL = 64  # so few rows are quicker as a dense matrix
-_MOST_ROUNDS = 64
+ALWAYS_DENSE = 64  # so few rows are quicker as a dense matrix
+_MOST_UPDATES = 40_000_000  # each takes 16 bytes
 
 
-class Round(NamedTuple):
-    """Rows that share no entry, and so are eliminated together."""
+class Updates(NamedTuple):
+    """Gaussian elimination, as steps on stored entries: target −= left·right/pivot."""
 
-    pivots: Integers
-    entries: Integers  # those under the pivots
-    rows: Integers  # of each entry
-    owners: Integers  # its place among the pivots
-    # The product of two of those entries is taken from a third.
-    left: Integers
-    right: Integers
-    targets: Integers
+    targets: Indices
+    left: Indices
+    right: Indices
+    pivots: Indices
 
 
 class Layout(NamedTuple):
-    """A matrix is stored as its diagonal and then its lower triangle, with room for fill."""
+    """A matrix is stored as one vector: its diagonal, and then its lower triangle with the fill."""
 
-    seeds: Floats  # the directions in which to multiply it
+    seeds: Floats  # the directions in which to multiply it, one for each colour
     sources: Integers  # of each stored entry among those products, or past their end for fill
-    rounds: tuple[Round, ...]
+    pivots: Integers  # the rows that are eliminated one by one
+    below: Edges  # the entries under the pivots: from the pivot's row, to the entry's own
+    below_entries: Integers  # where those are stored
+    updates: Updates
     rest: Integers  # the rows that are left to a dense factorisation
-    rest_entries: Integers  # a square array of them
+    rest_entries: Integers  # where their entries are stored, as a square array
+
+    @property
+    def is_dense(self) -> bool:
+        return len(self.pivots) == 0
 
 
 def layout_of(pattern: sparse.csr_array) -> Layout:
     size = pattern.shape[0]
-    neighbours = [
-        set(row.tolist()) - {i}
-        for i, row in enumerate(np.split(pattern.indices, pattern.indptr[1:-1]))
-    ]
-    rank = np.argsort(np.argsort([-len(each) for each in neighbours], kind="stable"))
-    colours = _colours(neighbours, rank)
-    eliminated, rest = _eliminate([set(each) for each in neighbours])
-    if len(rest) > limits.DENSE_EFFECTS:
+    columns, rest = _eliminate(neighbours_in(pattern))
+    require_few_dense(len(rest))
+
+    key = functools.partial(_key, size)
+    pivots = np.array(list(columns), int)
+    counts = np.array([len(column) for column in columns.values()], int)
+    below_rows = np.concatenate([np.zeros(0, int), *columns.values()])
+    below_pivots = np.repeat(pivots, counts)
+    square = key(rest[:, np.newaxis], rest[np.newaxis])
+    keys = np.unique(np.hstack([range(size), square.ravel(), key(below_rows, below_pivots)]))
+    below_entries = np.searchsorted(keys, key(below_rows, below_pivots))
+
+    # Each pair of entries under a pivot updates the entry at which their two rows cross.
+    left, right = _pairs_within(counts)
+    updates = Updates(
+        targets=indices(np.searchsorted(keys, key(below_rows[left], below_rows[right]))),
+        left=indices(below_entries)[left],
+        right=indices(below_entries)[right],
+        pivots=indices(below_pivots)[left],
+    )
+
+    colours, i, j = colouring_of(pattern)
+    seeds = (np.arange(colours.max() + 1)[:, np.newaxis] == colours).astype(float)
+    sources = np.full(len(keys), seeds.size)
+    sources[np.searchsorted(keys, key(i, j))] = colours[j] * size + i
+
+    below = Edges(indices(below_rows), indices(below_pivots))
+    rest_entries = np.searchsorted(keys, square)
+    return Layout(seeds, sources, pivots, below, below_entries, updates, rest, rest_entries)
+
+
+def require_few_dense(count: int) -> None:
+    if count > limits.DENSE_EFFECTS:
         raise InputError(
-            f"{len(rest):,} of the random effects all bear on one another, over the limit of "
+            f"{count:,} of the random effects all bear on one another, over the limit of "
             f"{limits.DENSE_EFFECTS:,}. Make the states the effects, and not their shocks, and "
             "give an index's scale a parameter of its own."
         )
 
-    def key(i: Integers, j: Integers) -> Integers:
-        """The diagonal sorts first."""
-        return np.where(i == j, i, size + np.minimum(i, j) * size + np.maximum(i, j))
 
-    columns = [
-        (np.repeat(list(group), [len(r) for r in group.values()]), np.hstack([*group.values()]))
-        for group in eliminated
-    ]
-    square = key(rest[:, np.newaxis], rest[np.newaxis])
-    keys = np.unique(np.hstack([range(size), square.ravel(), *(key(*pair) for pair in columns)]))
-    rounds = []
-    for group, (own, rows) in zip(eliminated, columns, strict=True):
-        counts = np.array([len(each) for each in group.values()])
-        pairs = {count: np.array(np.triu_indices(count)) for count in set(counts)}
-        firsts = np.cumsum(counts) - counts
-        left, right = np.hstack([pairs[c] + first for c, first in zip(counts, firsts, strict=True)])
-        entries, targets = (
-            np.searchsorted(keys, key(*p)) for p in ((own, rows), (rows[left], rows[right]))
-        )
-        owners = np.repeat(range(len(group)), counts)
-        parts = (list(group), entries, rows, owners, left, right, targets)
-        rounds.append(Round._make(np.array(part, np.int32) for part in parts))
-
-    seeds = (np.arange(colours.max() + 1)[:, np.newaxis] == colours).astype(float)
-    i, j = pattern.nonzero()
-    i, j = i[rank[j] <= rank[i]].astype(int), j[rank[j] <= rank[i]].astype(int)
-    sources = np.full(len(keys), seeds.size)
-    sources[np.searchsorted(keys, key(i, j))] = colours[j] * size + i
-    return Layout(seeds, sources, tuple(rounds), rest, np.searchsorted(keys, square))
+def _key(size: int, i: Integers, j: Integers) -> Integers:
+    """A number for the entry (i, j) or (j, i), by which the diagonal sorts first."""
+    return np.where(i == j, i, size + np.minimum(i, j) * size + np.maximum(i, j))
 
 
-def _colours(neighbours: list[set[int]], rank: Integers) -> Integers:
-    """Rows of one colour share a product. An entry is read from the shorter of its two rows.
+def _pairs_within(counts: Integers) -> tuple[Integers, Integers]:
+    """A list is cut into groups of these sizes. Every pair i ≤ j of places in the same group."""
+    places = np.arange(counts.sum())
+    partners = np.repeat(np.cumsum(counts), counts) - places
+    left = np.repeat(places, partners)
+    steps = np.arange(len(left)) - np.repeat(np.cumsum(partners) - partners, partners)
+    return left, left + steps
 
-    So in each row, its own colour and those of longer rows must occur only once.
+
+def _eliminate(neighbours: list[set[int]]) -> tuple[dict[int, Integers], Integers]:
+    """Each pivot in order, with the rows of the entries under it; and the rows that are left.
+
+    Each pass takes rows of about the least degree that share no entry with one another.
     """
-    colours, taken = np.zeros(len(rank), int), [0] * len(rank)  # each a set of bits
-    places = rank.tolist()
-    for row in np.argsort(rank).tolist():
-        barred = functools.reduce(operator.or_, (taken[i] for i in neighbours[row]), taken[row])
-        bit = ~barred & (barred + 1)
-        colours[row] = bit.bit_length() - 1
-        for i in (row, *neighbours[row]):
-            if places[i] >= places[row]:
-                taken[i] |= bit
-    return colours
-
-
-def _eliminate(neighbours: list[set[int]]) -> tuple[list[dict[int, Integers]], Integers]:
-    """By multiple minimum degree (Liu 1985): each round's pivots with their rows, and the rest."""
-    left = list(range(len(neighbours)))
-    rounds: list[dict[int, Integers]] = []
-    while len(left) > _SMALL and len(rounds) < _MOST_ROUNDS:
-        left.sort(key=lambda i: len(neighbours[i]))
-        least = len(neighbours[left[0]])
-        if 3 * least > len(left):
+    remaining = list(range(len(neighbours)))
+    columns: dict[int, Integers] = {}
+    updates = 0
+    while len(remaining) > ALWAYS_DENSE:
+        remaining.sort(key=lambda row: len(neighbours[row]))
+        least = len(neighbours[remaining[0]])
+        if 3 * least > len(remaining) or updates > _MOST_UPDATES:
             break
-        group, touched = {}, set()
-        for i in left[:-1]:
-            own = neighbours[i]
-            if len(own) > 2 * least + 2:
+        touched: set[int] = set()
+        for pivot in remaining[:-1]:
+            linked = neighbours[pivot]
+            if len(linked) > 2 * least + 2:
                 break
-            if i not in touched:
-                group[i] = np.array(sorted(own), int)
-                touched |= own
-                for j in own:
-                    neighbours[j] |= own
-                    neighbours[j] -= {i, j}
-        rounds.append(group)
-        left = [i for i in left if i not in group]
-    return rounds, np.array(sorted(left))
+            if pivot in touched:
+                continue
+            columns[pivot] = np.array(sorted(linked), int)
+            updates += len(linked) * (len(linked) + 1) // 2
+            touched |= linked
+            for row in linked:  # the pivot's neighbours become one another's
+                neighbours[row] |= linked
+                neighbours[row] -= {pivot, row}
+        remaining = [row for row in remaining if row not in columns]
+    return columns, np.array(sorted(remaining))

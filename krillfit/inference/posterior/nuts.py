@@ -26,10 +26,13 @@ _STATISTICS = {
 
 def run(density: Density, modes: Sequence[Mode], effort: Effort, progress: Progress) -> Chains:
     # NumPyro's tuning expects coordinates of about unit size, which a wide bound would deny it.
-    centre, scale = modes[0].centre, np.linalg.norm(modes[0].root, axis=1)
+    centre, root = modes[0].centre, modes[0].root
+    # Where every step is slow, the fit's correlations are taken out too, so that fewer are needed.
+    scale = root if density.is_linear else np.diag(np.linalg.norm(root, axis=1))
+    unscale = np.linalg.inv(scale)
 
-    def parted(z: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return centre + scale * z[: len(centre)], z[len(centre) :]
+    def parted(z: jax.Array) -> tuple[Any, jax.Array]:
+        return centre + scale @ z[: len(centre)], z[len(centre) :]
 
     kernel = NUTS(
         potential_fn=lambda z: density.potential(*parted(z)),
@@ -40,7 +43,7 @@ def run(density: Density, modes: Sequence[Mode], effort: Effort, progress: Progr
 
     def start(key: jax.Array, u: jax.Array) -> Any:
         noise = jax.random.normal(jax.random.fold_in(key, 1), (density.effects,))
-        return kernel.init(key, effort.warmup, jnp.append((u - centre) / scale, noise), (), {})
+        return kernel.init(key, effort.warmup, jnp.append(unscale @ (u - centre), noise), (), {})
 
     def advance(state: Any) -> tuple[Any, Any]:
         state = kernel.sample(state, (), {})

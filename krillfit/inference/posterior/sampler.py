@@ -8,6 +8,7 @@ import numpy as np
 
 from krillfit.core.errors import InputError
 from krillfit.core.progress import Progress
+from krillfit.inference.effects.laplace import LaplaceObjective
 from krillfit.inference.objective.objective import Objective
 from krillfit.inference.objective.point import Point
 from krillfit.inference.posterior import guided, modes, nuts
@@ -32,8 +33,13 @@ def sample(
     objective: Objective, minima: Sequence[Point], method: str, effort: Effort, progress: Progress
 ) -> Posterior:
     """`minima` begin with the best fit. `method` is one of `_SAMPLERS`, or "auto"."""
-    density = Density(objective, minima[0])
+    is_linear = method != "mixture" and _has_costly_effects(objective)
+    density = Density(objective, minima[0], is_linear=is_linear)
     known = modes.distinct([density.outline(point) for point in minima])[:_MOST_MODES]
+    if is_linear:
+        # This density cannot weigh the modes. Chains start from each, so R-hat shows any barrier.
+        chains = nuts.run(density, known, effort, progress)
+        return Posterior(chains, "nuts", "the model has many dense random effects", density, [])
     reason = ""
     if not _has_gradient(density, known[0]):
         reason = _NO_GRADIENT
@@ -54,6 +60,12 @@ def sample(
     return Posterior(
         chains, method, reason, density, list(modes.missed(density, known, chains, generator))
     )
+
+
+def _has_costly_effects(objective: Objective) -> bool:
+    """A model with margins needs the mixture sampler, and so Laplace's approximation itself."""
+    is_costly = isinstance(objective, LaplaceObjective) and objective.inner.is_costly
+    return is_costly and not len(objective.margins)
 
 
 def _has_gradient(density: Density, mode: Mode) -> bool:
