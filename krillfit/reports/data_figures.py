@@ -17,6 +17,7 @@ from krillfit.reports.canvas import INK, MODEL, Panels, Picture
 _MOST_SERIES = 55  # on a page of the years with data
 _LONGEST_LINE = 26  # letters, in the title of a panel
 _MOST_LAYERS = 7
+_MOST_TRACKS = 200  # areas of one series, in its panel
 _SCALED = ["value", "lower", "upper"]
 
 
@@ -52,6 +53,8 @@ def series_figures(
             text += " For an index, the model and its band are multiplied by the fitted scale."
         if any(rows.area.nunique() > 1 for _, rows in page):
             text += " A series over several areas has a line for each, and no band."
+        if any(rows.groupby(["group", "area"]).ngroups > _MOST_TRACKS for _, rows in page):
+            text += f" Only a series' first {_MOST_TRACKS} areas are drawn."
         part = "" if len(pages) == 1 else ": further series" if number else ": the longest series"
         yield panels.picture(f"The fit to the data{part}", text)
 
@@ -68,7 +71,7 @@ def _title(name: str, rows: pd.DataFrame, units: Mapping[str, str]) -> str:
 def _draw_series(
     axes: Axes, rows: pd.DataFrame, paths: Mapping[tuple[str, str], pd.DataFrame], band: str
 ) -> None:
-    tracks = list(rows.groupby(["group", "area"], sort=False))
+    tracks = list(rows.groupby(["group", "area"], sort=False))[:_MOST_TRACKS]
     first, last = rows.year.min(), rows.end_year.fillna(rows.year).max()
     margin, levels = max(3, (last - first) // 8), [*rows.value[rows.kind != "trend"].dropna()]
     for place, own in tracks:

@@ -1,5 +1,6 @@
 """Populations through time, against their observations."""
 
+import math
 from collections.abc import Iterator, Mapping
 
 import numpy as np
@@ -10,6 +11,7 @@ from krillfit.reports import canvas
 from krillfit.reports.canvas import FAINT, INK, MODEL, OBSERVED, Panels, Picture
 
 _KEY = " k, M, bn and tn stand for 10³, 10⁶, 10⁹ and 10¹²."
+_MOST_AREA_PANELS = 800  # over all groups. Each takes about 30 ms to draw.
 Place = tuple[str, str]
 
 
@@ -32,7 +34,9 @@ def trajectory_figures(
     points = dict(iter(observed.groupby(["group", "area"], sort=False)))
     others = {} if members is None else dict(iter(members.groupby(["group", "area"], sort=False)))
 
-    def figure(places: list[Place], titles: list[str], y_label: str, title: str) -> Picture:
+    def figure(
+        places: list[Place], titles: list[str], y_label: str, title: str, note: str = ""
+    ) -> Picture:
         panels = Panels(titles, "Year", y_label)
         for axes, place in zip(panels.axes, places, strict=True):
             draw_run(axes, series[place], others.get(place), line, band)
@@ -47,9 +51,8 @@ def trajectory_figures(
                 canvas.use_compact_labels(axes.yaxis)
             elif series[place].value.min() >= 0:
                 axes.set_ylim(bottom=0)
-        return panels.picture(
-            title, caption([series[p] for p in places], [points[p] for p in places if p in points])
-        )
+        text = caption([series[p] for p in places], [points[p] for p in places if p in points])
+        return panels.picture(title, text + note)
 
     groups: dict[str, list[Place]] = {}
     for place in series:
@@ -70,11 +73,13 @@ def trajectory_figures(
             and _all_alike([series[p] for p in areas])
         ):
             continue
-        for page in canvas.pages(areas):
-            titles = [area for _, area in page]
-            yield figure(
-                list(page), titles, with_unit(group, units), f"{with_unit(group, {})} by area"
-            )
+        shown, note = areas, ""
+        if len(series) > _MOST_AREA_PANELS and len(areas) * len(groups) > _MOST_AREA_PANELS:
+            shown = areas[: math.ceil(_MOST_AREA_PANELS / len(groups))]
+            note = f" Only the first {len(shown)} of {len(areas)} areas are drawn."
+        for page in canvas.pages(shown):
+            titles, title = [area for _, area in page], f"{with_unit(group, {})} by area"
+            yield figure(list(page), titles, with_unit(group, units), title, note)
 
 
 def with_unit(group: str, units: Mapping[str, str]) -> str:
