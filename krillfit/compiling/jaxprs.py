@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from jax.interpreters.partial_eval import dce_jaxpr
 
 Value = TypeVar("Value")
 
@@ -47,6 +48,12 @@ def interpret(
         results = apply(equation, [read(atom) for atom in equation.invars])
         known.update(zip(equation.outvars, results, strict=True))
     return [read(atom) for atom in jaxpr.outvars]
+
+
+def without_unused(program: ClosedJaxpr) -> ClosedJaxpr:
+    """Without the equations that no result needs. It keeps all of its arguments."""
+    used, _ = dce_jaxpr(program.jaxpr, [True] * len(program.out_avals), instantiate=True)
+    return ClosedJaxpr(used, program.consts)
 
 
 def bind(equation: JaxprEqn, *operands: Any, **changed: Any) -> list[Any]:

@@ -21,6 +21,9 @@ _VECTORISED_OPTIONS: dict[str, Any] = _OPTIONS | {
     "xla_cpu_prefer_vector_width": 512,
 }
 
+# Every result is waited for at once, so handing a run to another thread only delays it.
+jax.config.update("jax_cpu_enable_async_dispatch", False)
+
 
 def jit(function: Callable[..., Any], *, vectorised: bool = False, **arguments: Any) -> Any:
     """Compile `function` when it is first called. `arguments` are those of `jax.jit`."""
