@@ -33,7 +33,7 @@ class Point(NamedTuple):
     def rise(self, step: Floats) -> float:
         """What the local model expects of −lnL."""
         change = self.root @ step
-        return float(self.scores @ change + change @ change / 2)
+        return self.scores @ change + change @ change / 2  # type: ignore[return-value]
 
     def with_rows(self, scores: Floats, root: Floats, *, are_squares: bool) -> "Point":
         return self._replace(
@@ -46,7 +46,7 @@ class Point(NamedTuple):
         """Less its last rows, and with −lnL the sum of its parts again."""
         kept = slice(len(self.scores) - count)
         return self._replace(
-            nll=float(self.parts.sum()),
+            nll=self.parts.sum(),
             scores=self.scores[kept],
             root=self.root[kept],
             is_square=self.is_square[kept],

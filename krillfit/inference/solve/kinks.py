@@ -22,12 +22,10 @@ class Planes(NamedTuple):
     def rise(self, step: Floats) -> float:
         return float(np.max(self.slopes @ step - self.room, initial=0))
 
-    def explain(self, step: Floats, promised: float) -> bool:
-        """Whether they take away most of what a step promised."""
-        return self.rise(step) > promised / 2
 
-
-def planes_of(here: Point, neighbours: Sequence[Point]) -> Planes:
+def planes_of(here: Point, neighbours: Sequence[Point]) -> Planes | None:
+    if not neighbours:
+        return None
     slopes, room = np.zeros((len(neighbours), len(here.x))), np.zeros(len(neighbours))
     for i, other in enumerate(neighbours):
         step = other.x - here.x
