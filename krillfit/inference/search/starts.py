@@ -10,10 +10,11 @@ import numpy as np
 from krillfit.core.interleaving import Task
 from krillfit.core.model import Floats
 from krillfit.inference.objective.objective import Objective
-from krillfit.inference.objective.point import Evaluate, Point
-from krillfit.inference.solve.descent import descend
+from krillfit.inference.objective.point import Point
+from krillfit.inference.solve.downhill import descend, evaluator
 from krillfit.inference.solve.feasible_set import FeasibleSet, feasible_set
 from krillfit.inference.solve.quasi_newton import quasi_newton
+from krillfit.inference.solve.spring import Spring
 
 # Two values of −lnL closer than this are the same minimum, for every practical purpose.
 SAME_MINIMUM = 1e-3
@@ -54,10 +55,12 @@ def _from_afar(objective: Objective, feasible: FeasibleSet, start: Point) -> Poi
         box = (start.x + side * reach * feasible.sizes(start.x) for side in (-1, 1))
         lower, upper = (np.clip(edge, feasible.lower, feasible.upper) for edge in box)
         point = quasi_newton(objective, start, lower, upper, max_steps=_QUASI_NEWTON_STEPS)
-        ends.append(descend(objective.local, point, feasible, tolerance=_TOLERANCE, radius=radius))
+        ends.append(
+            descend(objective, point, feasible=feasible, tolerance=_TOLERANCE, radius=radius)
+        )
         is_repeat = len(ends) > 1 and abs(ends[-1].nll - ends[-2].nll) < SAME_MINIMUM
         if (
-            len(feasible.guides)
+            feasible.is_guided
             or is_repeat
             or _rank(ends[-1], feasible, start.x) >= _rank(start, feasible, start.x)
         ):
@@ -75,32 +78,43 @@ def _rank(point: Point, feasible: FeasibleSet, start: Floats) -> int:
 
 def polish(objective: Objective, point: Point) -> Point:
     """The minimum nearest to `point`."""
-    return descend(
-        objective.local, point, feasible_set(objective), tolerance=_TOLERANCE, max_steps=3000
-    )
+    return descend(objective, point, tolerance=_TOLERANCE, max_steps=3000)
 
 
 def redraw(
-    evaluate: Evaluate, feasible: FeasibleSet, point: Point, generator: np.random.Generator
+    objective: Objective, point: Point, generator: np.random.Generator, spring: Spring | None = None
 ) -> Point:
     """Redraw some parameters, and descend roughly.
 
     Unlike a fresh start, this keeps what is already right in the other parameters.
     """
-    redrawn = generator.random(len(point.x)) < generator.uniform(0.2, 0.7)
-    start = np.where(redrawn, generator.uniform(feasible.lower, feasible.upper), point.x)
-    if places := list(feasible.anchors.places):  # for those, it is the anchor that is redrawn
-        start[places] = point.x[places]
-        levels = np.maximum(point.quantities[list(feasible.anchors.rows)], 1)
-        levels *= np.exp(redrawn[places] * generator.normal(0, _ANCHOR_SPREAD, len(places)))
-        landed = feasible.landed(start, levels)
-        start = start if np.isnan(landed).any() else np.clip(landed, feasible.lower, feasible.upper)
-    return sketch(evaluate, feasible, feasible.repair(evaluate, evaluate(start)))
+    space, anchored = objective.space, list(objective.anchors.places)
+    is_redrawn = generator.random(len(point.x)) < generator.uniform(0.2, 0.7)
+    x = np.where(is_redrawn, generator.uniform(space.lower, space.upper), point.x)
+    x[anchored] = point.x[anchored]  # for those, it is the anchor that is redrawn
+    levels = anchor_levels(objective, point)
+    levels *= np.exp(is_redrawn[anchored] * generator.normal(0, _ANCHOR_SPREAD, len(anchored)))
+    return sketch_from(objective, x, levels, spring)
 
 
-def sketch(evaluate: Evaluate, feasible: FeasibleSet, point: Point) -> Point:
+def anchor_levels(objective: Objective, point: Point) -> Floats:
+    return np.maximum(point.quantities[list(objective.anchors.rows)], 1)
+
+
+def sketch_from(objective: Objective, x: Floats, levels: Floats, spring: Spring | None) -> Point:
+    """A rough minimum from x, once its anchors are at these levels and it is made feasible."""
+    feasible, evaluate = feasible_set(objective), evaluator(objective, spring)
+    if len(levels):
+        landed = feasible.landed(x, levels)
+        x = x if np.isnan(landed).any() else np.clip(landed, feasible.lower, feasible.upper)
+    return sketch(objective, feasible.repair(evaluate, evaluate(x)), spring)
+
+
+def sketch(objective: Objective, point: Point, spring: Spring | None = None) -> Point:
     """A minimum, found well enough to compare it with others."""
-    return descend(evaluate, point, feasible, tolerance=1e-5, max_steps=120, radius=0.3)
+    return descend(
+        objective, point, tolerance=1e-5, max_steps=120, radius=0.3, spring=spring, may_leap=True
+    )
 
 
 def hop(
@@ -115,9 +129,7 @@ def hop(
     for _ in range(_HOPS_FOR_EACH_FAILURE * patience):
         if failures == patience or best.nll < objective.least_nll + SAME_MINIMUM:
             break
-        trial = yield partial(
-            redraw, objective.forked().local, feasible_set(objective), best, generator
-        )
+        trial = yield partial(redraw, objective.forked(), best, generator)
         passed.append(trial.without_slopes())
         if trial.nll < best.nll - SAME_MINIMUM:
             best, failures = trial, 0

@@ -166,7 +166,10 @@ class _Probes:
     def _at(self, steps: Floats) -> list[Point]:
         objective, point, moves = self._objective, self._point, steps @ self._basis.T
         if len(self._feasible.guides):
-            return [self._feasible.move(objective.local, point, move, promised=0) for move in moves]
+            return [
+                self._feasible.move(objective.local, point, move, predicted_fall=0)
+                for move in moves
+            ]
         return objective.nearby(point, point.x + moves)
 
     def _sides(self, axes: Sequence[int], length: float) -> Floats:
