@@ -25,7 +25,13 @@ def reference(name: str) -> pd.DataFrame:
 
 
 def seeds() -> None:
-    print([round(krillfit.fit(FIT, seed=seed, profile=False).nll, 5) for seed in range(5)])
+    """Five seeds' −lnL, and each limit on which they differ by over 1% of its interval's width."""
+    fits = [krillfit.fit(FIT, seed=seed) for seed in range(5)]
+    print([round(fit.nll, 6) for fit in fits])
+    limits = pd.concat([fit.estimates for fit in fits]).groupby("name")[["lower", "upper"]]
+    widths = limits.max().upper - limits.min().lower
+    gaps = (limits.max() - limits.min()).div(widths, axis=0).stack()
+    print(f"The limits differ by up to {gaps.max():.1%} of the width.", gaps[gaps > 0.01], sep="\n")
 
 
 def limits(folder: str = "") -> None:

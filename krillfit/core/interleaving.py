@@ -47,7 +47,16 @@ def interleave(
         pool.shutdown(cancel_futures=True)
 
 
-def mapped(function: Callable[[Any], Any], items: Iterable[Any], lanes: int) -> list[Any]:
+def mapped(
+    function: Callable[[Any], Any],
+    items: Iterable[Any],
+    lanes: int,
+    advance: Callable[[], None] = lambda: None,
+) -> list[Any]:
     """For calls that have no bearing on one another."""
-    with ThreadPoolExecutor(lanes) as threads:
-        return list((threads.map if lanes > 1 else map)(function, items))
+    results = []
+    with ThreadPoolExecutor(min(lanes, os.cpu_count() or 1)) as threads:
+        for result in (threads.map if lanes > 1 else map)(function, items):
+            results.append(result)
+            advance()
+    return results

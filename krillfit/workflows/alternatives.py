@@ -10,7 +10,7 @@ from krillfit.core.errors import InputError
 from krillfit.core.progress import Progress
 from krillfit.core.wording import listing, number
 from krillfit.inference.estimate import Estimate, Plan, estimate, search
-from krillfit.inference.search.starts import known_starts, starting_points
+from krillfit.inference.search.starts import anchor_levels, known_starts, starting_points
 from krillfit.inputs.config import Alternative
 from krillfit.workflows.problem import Changes, Problem
 from krillfit.workflows.tabulate import limits_table
@@ -52,6 +52,15 @@ def prepare(problem: Problem) -> Prepared:
                 prepared.problems[alternative.name] = other
                 prepared.notes.extend(note for note in other.notes if note not in problem.notes)
     return prepared
+
+
+def compile_all(others: Prepared) -> None:
+    """Call once each function that their fits will need."""
+    for other in others.problems.values():
+        objective = other.objective
+        point = objective.local(other.space.start)
+        if objective.anchors.places:
+            objective.landed(point.x, anchor_levels(objective, point))
 
 
 def compare(

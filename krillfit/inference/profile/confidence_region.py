@@ -30,7 +30,8 @@ SIDES = (-1, 1)
 EXACT = 2e-6
 BAND = 4e-3
 # Where a model needs guides, rounding alone moves −lnL by more than EXACT allows.
-GUIDED = 1e-3
+GUIDED = 5e-5
+_ROUGH = 0.05  # enough to tell whether a valley goes further than the others
 
 _SAME_PLACE = 1e-5  # of the width of the bounds
 
@@ -71,7 +72,7 @@ class ConfidenceRegion:
         self._goal = math.sqrt(2 * cutoff(level))
         is_guided = len(feasible_set(objective).guides) > 0
         self._exact, self._curve_accuracy = (
-            (GUIDED, 100 * GUIDED) if is_guided else (EXACT, BAND / 10)
+            (GUIDED, 2 * _ROUGH) if is_guided else (EXACT, BAND / 10)
         )
         self._reader = Reader.of(quantities, len(best.quantities))
         # These arrays are side × quantity, and signed so that outwards is up on both sides.
@@ -227,11 +228,21 @@ class ConfidenceRegion:
                 if len(self._quantities) > len(places):
                     self._share(point, k, i, EXACT)
 
-    def explore(self, i: int, hops: int, generator: np.random.Generator) -> Task[None]:
-        """Find each limit roughly, hop beyond it, and follow any valley that goes further."""
-        feasible = feasible_set(self._objective)
+    def explore(
+        self, i: int, valleys: Sequence[Point], hops: int, generator: np.random.Generator
+    ) -> Task[None]:
+        """Find each limit roughly, from the furthest point known and from each of `valleys`.
+
+        Then hop beyond it, and follow any valley that goes further.
+        """
         for k in (0, 1):
-            yield from self._settle(k, i, BAND)
+            yield from self._settle(k, i, _ROUGH)
+            for floor in valleys:
+                if math.isfinite(self._centre[k, i]) and not self._is_at_bound(k, i):
+                    race = functools.partial(
+                        Profile.limit, start=floor, goal=self._goal, rival=self._furthest(k, i)
+                    )
+                    yield from self._search(k, i, _ROUGH, race)
             for _ in range(hops):
                 if self._is_at_bound(k, i):
                     break
@@ -240,13 +251,7 @@ class ConfidenceRegion:
                 )
                 found, _ = yield from self._search(k, i, BAND, hop)
                 if found is not None and found.nll < self._ceiling:
-                    self._visit(
-                        (
-                            yield functools.partial(
-                                sketch, self._objective.forked().local, feasible, found
-                            )
-                        )
-                    )
+                    self._visit((yield functools.partial(sketch, self._objective.forked(), found)))
                     yield from self._settle(k, i, BAND)
         self._verified[:, i] = -np.inf
 
