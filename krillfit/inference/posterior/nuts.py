@@ -27,12 +27,15 @@ _STATISTICS = {
 def run(density: Density, modes: Sequence[Mode], effort: Effort, progress: Progress) -> Chains:
     # NumPyro's tuning expects coordinates of about unit size, which a wide bound would deny it.
     centre, root = modes[0].centre, modes[0].root
-    # Where every step is slow, the fit's correlations are taken out too, so that fewer are needed.
-    scale = root if density.is_linear else np.diag(np.linalg.norm(root, axis=1))
-    unscale = np.linalg.inv(scale)
+    scale = np.linalg.norm(root, axis=1)
 
     def parted(z: jax.Array) -> tuple[Any, jax.Array]:
-        return centre + scale @ z[: len(centre)], z[len(centre) :]
+        own, noise = z[: len(centre)], z[len(centre) :]
+        # Where every step is slow, the fit's correlations are taken out too, so fewer are needed.
+        return centre + (root @ own if density.is_linear else scale * own), noise
+
+    def standardised(u: jax.Array) -> Any:
+        return np.linalg.inv(root) @ (u - centre) if density.is_linear else (u - centre) / scale
 
     kernel = NUTS(
         potential_fn=lambda z: density.potential(*parted(z)),
@@ -43,7 +46,7 @@ def run(density: Density, modes: Sequence[Mode], effort: Effort, progress: Progr
 
     def start(key: jax.Array, u: jax.Array) -> Any:
         noise = jax.random.normal(jax.random.fold_in(key, 1), (density.effects,))
-        return kernel.init(key, effort.warmup, jnp.append(unscale @ (u - centre), noise), (), {})
+        return kernel.init(key, effort.warmup, jnp.append(standardised(u), noise), (), {})
 
     def advance(state: Any) -> tuple[Any, Any]:
         state = kernel.sample(state, (), {})
