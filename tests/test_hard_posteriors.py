@@ -2,10 +2,11 @@
 
 import numpy as np
 import pytest
-from helpers import by_name, counts, curve_model
+from helpers import MODELS, by_name, counts, curve_model
 from pytest import approx
 
 import krillfit
+from krillfit.inference.posterior.chains import diagnostics, walkers_disagree
 
 YEARS = np.arange(2000, 2006)
 LEVEL = counts(YEARS, [95, 110, 102, 90, 108, 99], 0.1)
@@ -79,3 +80,31 @@ def test_wald_limits_keep_within_the_bounds(write):
 def test_an_unknown_method_is_refused(smom_folder):
     with pytest.raises(krillfit.InputError, match="nearest valid name is 'nuts'"):
         krillfit.sample(smom_folder, method="nut")
+
+
+def test_with_a_surveyed_coordinate_the_posterior_is_that_of_quadrature(write):
+    """The sampler moves ln(seals in 2040), and solves for N0. Its prior is still log-uniform."""
+    source = (MODELS / "hunted.py").read_text()
+    source = source.replace("anchors=", 'surveyed={"N0": "seals[east,2040]"}, anchors=')
+    years, values = np.array([2032, 2038]), np.array([3e6, 4e6])
+    result = sampled(write, source, counts(years, values, 0.4))
+    assert result.record["posterior"]["method"] == "mixture"
+
+    log_first, rates = np.meshgrid(np.linspace(9.21, 16.12, 4000), np.linspace(0.02, 0.2, 500))
+    survivors = np.exp(log_first + 30 * rates) - 1e7
+    misses = [
+        np.log(np.maximum(survivors, 1e-9) / value) + rates * (year - 2030)
+        for year, value in zip(years, values, strict=True)
+    ]
+    density = np.exp(-np.sum(np.square(misses), axis=0) / 2 / 0.4**2).sum(axis=1)
+    expected = quantiles(rates[:, 0], np.log(density), [0.025, 0.5, 0.975])
+    row = by_name(result.tables["posterior"]).loc["r"]
+    assert [row.lower, row["median"], row.upper] == approx(expected, abs=0.008)
+
+
+def test_one_stuck_walker_is_seen_though_the_chains_agree():
+    draws = np.random.default_rng(0).normal(size=(64, 50, 2))
+    assert not walkers_disagree(draws).any()
+    draws[5, :, 1] = 3 + draws[5, :, 1] / 10
+    assert max(rhat for rhat, *_ in diagnostics(draws.reshape(4, -1, 2))) < 1.02
+    assert walkers_disagree(draws).tolist() == [False, True]

@@ -180,6 +180,12 @@ def _faults(summary: pd.DataFrame, divergences: float, found: "Posterior") -> It
                 f"Too few effective draws: {kind} ESS is as low as {sizes.fillna(0).min():.0f}, "
                 f"and under {LEAST_ESS} for {listing(names)}. Try more --draws."
             )
+    disagree = found.chains.walkers_disagree
+    if disagree is not None and disagree.any():
+        yield (
+            f"The walkers that make up the chains disagree on {listing(summary.name[disagree])}. "
+            "Some stay in one part of the posterior. Try more --warmup and --draws."
+        )
     for mode, due, had in found.missed:
         yield (
             f"The chains missed a mode. About {due:.0%} of the posterior lies near the minimum at "
