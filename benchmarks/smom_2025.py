@@ -20,7 +20,6 @@ import krillfit
 from krillfit.inference.effects.factor import coloured
 from krillfit.inference.effects.marginal import joint
 from krillfit.inference.search.starts import sketch
-from krillfit.inference.solve.feasible_set import feasible_set
 from krillfit.workflows.opening import open_fit
 from krillfit.workflows.records import reopen
 
@@ -99,7 +98,7 @@ def hindcast(folder: str, variant: str = "shipped") -> None:
     rows = problem.observed.assign(is_seen=problem.last_years <= LAST_YEAR_SEEN)
     weights = problem.arrays.weight * rows.is_seen.to_numpy()
     objective = problem.objective.with_data(problem.arrays._replace(weight=weights))
-    best = sketch(objective.local, feasible_set(objective), objective.local(problem.space.start))
+    best = sketch(objective, objective.local(problem.space.start))
     values = problem.space.values(best.x)
     print(f"−lnL {best.nll:.3f};", {k: round(values[k], 3) for k in problem.space.free_names})
 

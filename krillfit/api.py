@@ -79,6 +79,7 @@ def simulate(
     add_observations: Data | Sequence[Data] = (),
     noise: bool = False,
     seed: int = 0,
+    progress: bool = False,
 ) -> Result:
     """Run the model at the values in `params` and `set`; other free parameters take their starts.
 
@@ -97,7 +98,11 @@ def simulate(
         observations=observations,
         add_observations=add_observations,
     )
-    return _run(lambda _: simulation.simulate(problem, noise=noise, seed=seed), out)
+    return _run(
+        lambda bars: simulation.simulate(problem, noise=noise, seed=seed, progress=bars),
+        out,
+        progress,
+    )
 
 
 def reference_set(
@@ -432,19 +437,18 @@ def _options(
 def _run(job: Callable[[Progress], Result], out: Location | None, progress: bool = False) -> Result:
     from threadpoolctl import threadpool_limits
 
-    from krillfit.reports import page, terminal
+    from krillfit.reports import page
+    from krillfit.reports.progress_bars import progress_bars
     from krillfit.storage import folder as folders
 
     folder = None if out is None else Path(out).expanduser()
-    shown: Any = terminal.progress_bars() if progress else contextlib.nullcontext(no_progress)
+    shown: Any = progress_bars() if progress else contextlib.nullcontext(no_progress)
     reservation = contextlib.nullcontext() if folder is None else folders.reserved(folder)
     # On matrices this small, BLAS threads spend far longer waiting than working.
     with reservation, threadpool_limits(1, user_api="blas"), shown as bars:
         result = job(bars)
         if folder is not None:
-            advance = bars("Report", 1)
-            folders.write(folder, result, page.render(result))
-            advance()
+            folders.write(folder, result, page.render(result, bars))
     return result
 
 

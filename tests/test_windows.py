@@ -47,7 +47,7 @@ def test_a_file_that_excel_holds(write, results, monkeypatch, name, opened_late)
 
 @pytest.mark.parametrize("moves", range(0, 56, 3))
 def test_a_kill_never_leaves_old_and_new_tables_together(write, results, monkeypatch, moves):
-    monkeypatch.setattr("krillfit.reports.page.render", lambda _: "")
+    monkeypatch.setattr("krillfit.reports.page.render", lambda *_: "")
     krillfit.save(results[0], "out")
     done = []
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 # Called with a task's name and its number of steps; returns what to call after each step.
+# The number may be an estimate: the task may end early, or take more steps.
 Progress = Callable[[str, int], Callable[[], None]]
 
 

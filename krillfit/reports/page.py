@@ -4,6 +4,7 @@ import dataclasses
 
 import jinja2
 
+from krillfit.core.progress import Progress, no_progress
 from krillfit.core.result import Result
 from krillfit.reports.blocks import Section, Table
 from krillfit.reports.canvas import Picture, embedded, house_style
@@ -24,7 +25,7 @@ def sections(result: Result) -> list[Section]:
     return found
 
 
-def render(result: Result) -> str:
+def render(result: Result, progress: Progress = no_progress) -> str:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("krillfit.reports"),
         autoescape=True,
@@ -36,5 +37,6 @@ def render(result: Result) -> str:
     template = environment.get_template("report.html")
     with house_style():
         found = sections(result)
-        images = embedded([b for each in found for b in each.blocks if isinstance(b, Picture)])
+        pictures = [b for each in found for b in each.blocks if isinstance(b, Picture)]
+        images = embedded(pictures, progress("Drawing the report", len(pictures)))
     return template.render(result=result, record=result.record, sections=found, images=images)

@@ -1,18 +1,15 @@
 """Results and progress in the terminal."""
 
-import contextlib
-import functools
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import pandas as pd
-from rich import box, progress
+from rich import box
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
 from krillfit.core.names import split
-from krillfit.core.progress import Progress
 from krillfit.core.records import as_fit, as_run
 from krillfit.core.result import Result
 from krillfit.reports import blocks, check_sheets, risk_sheets, sheets
@@ -26,27 +23,6 @@ def _console() -> Console:
     if not console.is_terminal:
         console.width = 200
     return console
-
-
-@contextlib.contextmanager
-def progress_bars() -> Iterator[Progress]:
-    console = Console(stderr=True)
-    columns = (
-        "{task.description}",
-        progress.BarColumn(),
-        progress.MofNCompleteColumn(),
-        progress.TimeElapsedColumn(),
-    )
-    with progress.Progress(
-        *columns, console=console, transient=True, disable=not console.is_terminal
-    ) as bars:
-        compiling = bars.add_task("Compiling the model", total=None)
-
-        def start(task: str, steps: int) -> Callable[[], None]:
-            bars.update(compiling, visible=False)
-            return functools.partial(bars.advance, bars.add_task(task, total=steps))
-
-        yield start
 
 
 def _printable(text: str) -> str:

@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 
+from krillfit.core.progress import Progress, no_progress
 from krillfit.core.result import Result
 from krillfit.core.wording import listing
 from krillfit.inference.estimate import Estimate
@@ -18,13 +19,15 @@ from krillfit.workflows.problem import Changes, Problem
 from krillfit.workflows.records import make_result
 
 
-def simulate(problem: Problem, *, noise: bool, seed: int) -> Result:
+def simulate(
+    problem: Problem, *, noise: bool, seed: int, progress: Progress = no_progress
+) -> Result:
     """Free parameters take their starts. The table `simulated` can be fitted as it stands."""
     starts = problem.space.values(problem.space.start)
     problem = problem.changed(Changes({name: starts[name] for name in problem.space.free_names}))
     problem, x = dataclasses.replace(problem, keep_assumed=False), problem.space.start
     found = Estimate(problem.objective.local(x), Verdict())
-    facts, tables = describe_run(problem, found, appraise(problem, found), level=0.95)
+    facts, tables = describe_run(problem, found, appraise(problem, found, progress), level=0.95)
 
     generator = np.random.default_rng(seed) if noise else None
     run = problem.objective.details(x)
