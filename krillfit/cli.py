@@ -296,8 +296,8 @@ def _finish(result: "Result", folder: Path, table: str = "") -> None:
 def _keep_freed_memory() -> None:
     """glibc hands large arrays back at once, and mapping them anew took a third of a model run."""
     if platform.libc_ver()[0] == "glibc":
-        for option in (_TRIM_THRESHOLD, _MMAP_THRESHOLD):
-            ctypes.CDLL(None).mallopt(option, 30_000_000)
+        ctypes.CDLL(None).mallopt(_MMAP_THRESHOLD, 30_000_000)  # about the most that it allows
+        ctypes.CDLL(None).mallopt(_TRIM_THRESHOLD, 200_000_000)
 
 
 def main() -> None:
@@ -306,7 +306,7 @@ def main() -> None:
             stream.reconfigure(errors=LEGIBLY)
     # The libraries make a million lasting objects. Looking through those for garbage, again and
     # again and then at exit, took a tenth of a short run.
-    gc.set_threshold(100_000)
+    gc.set_threshold(1_000_000)
     atexit.register(gc.freeze)
     _keep_freed_memory()
     try:

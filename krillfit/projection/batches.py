@@ -13,13 +13,13 @@ import jax
 import numpy as np
 
 from krillfit.core.errors import InputError
+from krillfit.core.measures import FAN_TRIALS
 from krillfit.core.model import Floats
 from krillfit.projection.rules import Rule
 from krillfit.projection.study import UNFISHED, Case, Scenario, Start
 from krillfit.projection.tally import Places, Scoring, Tally, catches, score
 from krillfit.projection.trial import Path, World, compiled_trials
 
-FAN_TRIALS = 1000
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 

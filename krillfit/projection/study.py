@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Protocol
 
 from krillfit.core.errors import InputError, unknown
+from krillfit.core.measures import UNFISHED_STRATEGY
 from krillfit.core.model import Flags, Floats, Model
 from krillfit.core.names import Vocabulary
 from krillfit.projection.management import Fishery, Plan
@@ -115,7 +116,7 @@ class Scenario:
     most_trials: float = float("inf")
 
 
-UNFISHED = Scenario("unfished", 0.0, fixed, is_main=True)
+UNFISHED = Scenario(UNFISHED_STRATEGY, 0.0, fixed, is_main=True)
 
 
 @dataclass(frozen=True)

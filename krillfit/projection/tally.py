@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from krillfit.core.labels import ALL_AREAS
+from krillfit.core.measures import KRILL_ESCAPEMENT, KRILL_LOW, MOST_RECOVERY_YEARS
 from krillfit.core.model import Flags, Floats
 from krillfit.projection.trial import Path
 
@@ -19,9 +20,6 @@ PROBABILITIES = (
     "krill_low_relative",
     "krill_escapement_relative",
 )
-KRILL_LOW, KRILL_ESCAPEMENT = 0.2, 0.75
-MOST_RECOVERY_YEARS = 30
-Z95 = 1.959964
 Measure = tuple[str, Any, Any]  # a name; each trial's numerator, denominator
 
 

@@ -6,7 +6,7 @@ import io
 import math
 import re
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -18,15 +18,13 @@ import pandas as pd
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
-from matplotlib.backend_bases import RendererBase
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
-from matplotlib.text import Text
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 from PIL import Image
 
 from krillfit.core.errors import shorten
+from krillfit.reports.bare_axes import BareAxes, Ticks
 
 Item = TypeVar("Item")
 WHISKERS = "whiskers"
@@ -52,7 +50,6 @@ _DOTS_AN_INCH, _PRINT_DOTS = 170, 300
 _LEGEND_LETTER, _LEGEND_KEY, _LEGEND_ROW = 0.06, 0.42, 0.14  # inches
 _MOST_ENTRIES, _LONGEST_ENTRY = 24, 34
 _MOST_PANELS = 24
-_TICK_FONT, _TICK_LENGTH, _TICK_GAP = 6.8, 2.5, 2  # points
 _STYLE = {
     "font.size": 7.5,
     "axes.titlesize": 8,
@@ -89,7 +86,7 @@ class Picture:
         return image.getvalue()
 
 
-def embedded(pictures: Sequence[Picture]) -> list[str]:
+def embedded(pictures: Sequence[Picture], advance: Callable[[], None]) -> list[str]:
     """Each as a PNG in base64. One is compressed on another core while the next is drawn."""
 
     def compressed(pixels: Any) -> str:
@@ -99,6 +96,7 @@ def embedded(pictures: Sequence[Picture]) -> list[str]:
 
     def drawn(picture: Picture) -> Any:
         (surface := FigureCanvasAgg(picture.figure)).draw()
+        advance()
         return surface.buffer_rgba()
 
     with ThreadPoolExecutor(1) as background:
@@ -116,36 +114,6 @@ def pages(items: Sequence[Item]) -> list[Sequence[Item]]:
     """Split panels among figures that each fit on a page."""
     size = math.ceil(len(items) / math.ceil(len(items) / _MOST_PANELS) / 4) * 4 if items else 1
     return [items[i : i + size] for i in range(0, len(items), size)]
-
-
-class _Ticks(Artist):
-    """The ticks of all panels. Matplotlib's own are five artists each, and took half the time."""
-
-    def __init__(self, panels: Sequence[Axes]) -> None:
-        super().__init__()
-        self._panels = panels
-
-    def draw(self, renderer: RendererBase) -> None:
-        marks: list[Any] = []
-        label = Text(fontsize=_TICK_FONT, figure=self.figure)
-        length, gap = np.asarray(renderer.points_to_pixels(np.array([_TICK_LENGTH, _TICK_GAP])))
-        for axes in self._panels:
-            for k, axis in enumerate((axes.xaxis, axes.yaxis)):
-                values, outwards = axis.get_majorticklocs(), np.array([-k, k - 1])
-                points: Any = np.tile(axes.viewLim.min, (len(values), 1))
-                points[:, k] = values
-                points = axes.transData.transform(points)
-                points[:, 1 - k] = axes.bbox.min[1 - k]
-                label.set(ha=("center", "right")[k], va=("top", "center_baseline")[k])
-                texts = axis.get_major_formatter().format_ticks(list(values))
-                for point, text in zip(points, texts, strict=True):
-                    if axes.bbox.min[k] - 0.01 <= point[k] <= axes.bbox.max[k] + 0.01:
-                        marks += [point, point + outwards * length, (np.nan, np.nan)]
-                        label.set_position(point + outwards * (length + gap))
-                        label.set_text(text)
-                        label.draw(renderer)
-        x, y = np.reshape(marks, (-1, 2)).T
-        Line2D(x, y, color=INK, lw=0.6, solid_capstyle="butt", snap=True).draw(renderer)
 
 
 class Panels:
@@ -181,9 +149,8 @@ class Panels:
                 left + column * (panel_width + gap),
                 total - top - panel_height - row * (panel_height + gap),
             )
-            axes = self.figure.add_axes(
-                (x / _WIDTH, y / total, panel_width / _WIDTH, panel_height / total)
-            )
+            place = (x / _WIDTH, y / total, panel_width / _WIDTH, panel_height / total)
+            axes = self.figure.add_axes(BareAxes(self.figure, place))
             most = int((panel_width + (0.1 if column + 1 == columns else gap - 0.1)) * 15.8)
             lines = [shorten(line, int(most * 1.25)) for line in title.split("\n", 1)]
             size = 8 * min(1, most / max(1, *map(len, lines)))
@@ -198,7 +165,7 @@ class Panels:
                 )
                 axis.set_visible(False)
             self.axes.append(axes)
-        self.figure.add_artist(_Ticks(self.axes))
+        self.figure.add_artist(Ticks(self.axes))
         self.figure.text(
             (left + _WIDTH) / 2 / _WIDTH, 0.07 / total, x_label, ha="center", va="bottom"
         )

@@ -8,7 +8,7 @@ from krillfit.core.result import Result
 from krillfit.core.wording import counted, listing, number
 from krillfit.reports.risk_sheets import omissions
 from krillfit.reports.sheets import percent
-from krillfit.workflows.records import stored_config
+from krillfit.storage.stored_config import stored_config
 
 _MODELS = {
     "smom": "SMOM (Plagányi and Butterworth)",

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 from matplotlib.axes import Axes
 
-from krillfit.projection.study import UNFISHED
+from krillfit.core.measures import UNFISHED_STRATEGY
 from krillfit.reports import canvas
 from krillfit.reports.canvas import FAINT, INK, Panels, Picture
 from krillfit.reports.risk_sheets import shown_cases
@@ -100,7 +100,7 @@ class RiskFigures:
 
     def risk(self, measure: str, meaning: str, *, by_area: bool) -> Iterator[Picture]:
         table = self._risk[
-            (self._risk.measure == measure) & (self._risk.strategy != UNFISHED.strategy)
+            (self._risk.measure == measure) & (self._risk.strategy != UNFISHED_STRATEGY)
         ]
         curves = _split(table, ["level", "probability", "lower", "upper"])
         least, most = table.level.min(), table.level.max()
@@ -124,9 +124,9 @@ class RiskFigures:
 
     def fans(self, *, is_relative: bool, by_area: bool) -> Iterator[Picture]:
         prefix = "relative_" if is_relative else ""
-        table = self._fans[self._fans.strategy != UNFISHED.strategy] if is_relative else self._fans
+        table = self._fans[self._fans.strategy != UNFISHED_STRATEGY] if is_relative else self._fans
         fans = _split(table, ["year", *(prefix + name for name in ("median", "lower", "upper"))])
-        levels = self._fans.level[self._fans.strategy != UNFISHED.strategy].unique()
+        levels = self._fans.level[self._fans.strategy != UNFISHED_STRATEGY].unique()
         at = (
             f"the level {canvas.compact(levels[0])}" if len(levels) == 1 else "each one's own total"
         )

@@ -6,11 +6,16 @@ from typing import Any
 
 import pandas as pd
 
+from krillfit.core.measures import (
+    KRILL_ESCAPEMENT,
+    KRILL_LOW,
+    MOST_RECOVERY_YEARS,
+    UNFISHED_STRATEGY,
+    Z95,
+)
 from krillfit.core.records import as_projection
 from krillfit.core.result import Result
 from krillfit.core.wording import number
-from krillfit.projection.study import UNFISHED
-from krillfit.projection.tally import KRILL_ESCAPEMENT, KRILL_LOW, MOST_RECOVERY_YEARS, Z95
 from krillfit.reports.blocks import Table
 from krillfit.reports.sheets import Sheet, percent, sheet, wide_sheet
 
@@ -184,7 +189,7 @@ def _statistics(table: pd.DataFrame, trials: int) -> Table:
 
 
 def _response(table: pd.DataFrame) -> Iterator[Table]:
-    for (model, strategy), rows in table[table.strategy != UNFISHED.strategy].groupby(
+    for (model, strategy), rows in table[table.strategy != UNFISHED_STRATEGY].groupby(
         ["model", "strategy"], sort=False
     ):
         cells = [

@@ -13,7 +13,8 @@ from krillfit.core.result import Result, yearly
 from krillfit.core.wording import counted, listing, number
 from krillfit.inputs.shipped import digest
 from krillfit.likelihood.families import FAMILIES
-from krillfit.workflows.records import new_result, reopen, stored_config
+from krillfit.storage.stored_config import stored_config
+from krillfit.workflows.records import new_result, reopen
 
 MOST_FITS = 8  # that can be told apart in a figure
 

@@ -23,13 +23,13 @@ from krillfit.inputs.config import TableSource
 from krillfit.models.foosa.rewriting import rewritten
 from krillfit.storage.exports import admb, document, flat, netcdf, r_source, stored
 from krillfit.storage.exports.document import Export
+from krillfit.storage.stored_config import stored_config
 from krillfit.workflows import appraisal, effects, fitting, tabulate
 from krillfit.workflows.grid import stored_members
 from krillfit.workflows.hessian import hessian_draws
 from krillfit.workflows.plausibility import implausibilities
 from krillfit.workflows.problem import Problem
 from krillfit.workflows.profiling import stored_point
-from krillfit.workflows.records import stored_config
 from krillfit.workflows.sampling import chosen_draws
 
 FORMATS = ("csv", "json", "netcdf", "r", "admb", "foosa")

@@ -12,7 +12,7 @@ from krillfit.core.records import as_set
 from krillfit.core.result import Result
 from krillfit.core.wording import listing
 from krillfit.inputs.config import Change, Changes, ReferenceSet, TableSource, Value
-from krillfit.workflows.records import stored_config
+from krillfit.storage.stored_config import stored_config
 
 Targets = Callable[[str], Sequence[str]]  # from a name, all that it sets
 

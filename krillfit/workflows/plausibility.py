@@ -5,9 +5,9 @@ from collections.abc import Callable
 from krillfit.core.records import as_conditioned
 from krillfit.core.result import Result
 from krillfit.models.plausible import LEAD, breach_warnings, breaches
+from krillfit.storage.stored_config import stored_config
 from krillfit.workflows.grid import stored_members
 from krillfit.workflows.problem import Changes, Problem
-from krillfit.workflows.records import stored_config
 
 
 def implausibilities(result: Result, reopen: Callable[[], Problem]) -> list[str]:

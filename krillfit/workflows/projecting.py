@@ -24,9 +24,10 @@ from krillfit.models import SHIPPED, STUDIES, study_design
 from krillfit.projection.batches import Experiment
 from krillfit.projection.study import Request, Study
 from krillfit.storage import csv_tables
+from krillfit.storage.stored_config import stored_config
 from krillfit.workflows import advice, risk_tables
 from krillfit.workflows.conditioned import Choice, source_of
-from krillfit.workflows.records import new_result, stored_config
+from krillfit.workflows.records import new_result
 from krillfit.workflows.strategies import StrategyFile
 from krillfit.workflows.trial_runs import Runner
 

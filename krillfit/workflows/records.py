@@ -13,19 +13,17 @@ import pandas as pd
 
 from krillfit.compiling.constants import content_digest
 from krillfit.core.errors import InputError
-from krillfit.core.records import Record, as_conditioned
+from krillfit.core.records import Record
 from krillfit.core.result import FORMAT_VERSION, Result
 from krillfit.core.version import __version__
 from krillfit.inference.effects.laplace import LaplaceObjective
 from krillfit.inputs import shipped
-from krillfit.inputs.config import FitConfig, parse_config
 from krillfit.inputs.files import Files
-from krillfit.inputs.text import decode, read_bytes
+from krillfit.inputs.text import read_bytes
 from krillfit.inputs.user_code import beside
 from krillfit.models.registry import earlier_settings
+from krillfit.storage.stored_config import CONFIG_FILE, stored_config
 from krillfit.workflows.problem import Changes, Problem, assemble
-
-CONFIG_FILE = "fit.toml"
 
 
 def bundle(problem: Problem) -> tuple[dict[str, bytes], dict[str, str]]:
@@ -127,11 +125,6 @@ def _provenance(problem: Problem, names: Mapping[str, str]) -> list[dict[str, st
         blank = {"status": "not stated", "source": "Supplied by the user.", "caveat": ""}
         entries.append({"role": role, "file": names[source.file]} | blank | known | stated)
     return list({tuple(entry.items()): entry for entry in entries}.values())
-
-
-def stored_config(result: Result) -> FitConfig:
-    as_conditioned(result.record)
-    return parse_config(decode(result.inputs[CONFIG_FILE], CONFIG_FILE), CONFIG_FILE)
 
 
 def reopen(result: Result, model: Path | None) -> Problem:

@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from krillfit.core.labels import ALL_AREAS
+from krillfit.core.measures import UNFISHED_STRATEGY, Z95
 from krillfit.core.model import Floats
 from krillfit.core.wording import listing
 from krillfit.models.collapse import COLLAPSE
 from krillfit.projection.study import UNFISHED, Case, Scenario, Study
-from krillfit.projection.tally import PROBABILITIES, Z95, Places, Tally, divide, quantiles
+from krillfit.projection.tally import PROBABILITIES, Places, Tally, divide, quantiles
 
 AVERAGE = "average"
 _FAN = {"lower": 0.05, "median": 0.5, "upper": 0.95}
@@ -192,7 +193,7 @@ def warnings(risks: Mapping[str, pd.DataFrame], study: Study) -> Iterator[str]:
             f"Already collapsed in the fit, and so marked and not scored: {names(rows)}. Where "
             "that holds for only some parameter sets, the others are scored."
         )
-    ends = fans[fans.strategy == UNFISHED.strategy].groupby(["case", "group", "area"], sort=False)
+    ends = fans[fans.strategy == UNFISHED_STRATEGY].groupby(["case", "group", "area"], sort=False)
     ends = ends.agg(
         first=("median", "first"), last=("median", "last"), scored=("relative_median", "count")
     )

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 
+from krillfit.core.measures import FAN_TRIALS
 from krillfit.core.records import as_projection
 from krillfit.core.result import Result
-from krillfit.projection.batches import FAN_TRIALS
 from krillfit.reports import maps, risk_sheets
 from krillfit.reports.blocks import Block, Section, folded
 from krillfit.reports.risk_figures import RiskFigures
