@@ -60,7 +60,7 @@ def test_the_compiled_descent_ends_where_numpys_does(is_held):
     objective = open_fit(MODELS / "hunted.py", observations=RECOVERY).objective
     spring = Spring(Axis(objective.index.named("r"), 200.0), 0.13 / 200, 2e4) if is_held else None
     for values in ({"N0": 2e6, "r": 0.06}, {"N0": 3e5, "r": 0.15}, {"N0": 9e6, "r": 0.02}):
-        start = objective.local(objective.space.vector(objective.space.values([1, 1]) | values))
+        start = objective.local(objective.space.vector(values))
         start, ends = spring.attach(start) if spring else start, []
         for objective.compiles_descents in (False, True):
             ends.append(descend(objective, start, tolerance=1e-12, spring=spring))
