@@ -1,0 +1,33 @@
+"""The error families: the distributions that an observation may have about the model's value.
+
+To add one, subclass `Family` and list it in `FAMILIES`. No other code asks which family a row has.
+"""
+
+from krillfit.core.names import Vocabulary
+from krillfit.likelihood.families.continuous import Gamma, Normal
+from krillfit.likelihood.families.counts import NegativeBinomial, Poisson
+from krillfit.likelihood.families.family import Family, Rows, normal_score
+from krillfit.likelihood.families.logged import Autoregressive, Censored, Lognormal, Student
+from krillfit.likelihood.families.shares import Beta, Binomial
+
+__all__ = ["FAMILIES", "LOGNORMAL", "NAMES", "Family", "Rows", "normal_score"]
+
+LOGNORMAL = Lognormal()
+FAMILIES: dict[str, Family] = {
+    family.name: family
+    for family in (
+        LOGNORMAL,
+        Normal(),
+        Student(),
+        Gamma(),
+        Poisson(),
+        NegativeBinomial(),
+        Binomial(),
+        Beta(),
+        Censored(),
+        Autoregressive(),
+    )
+}
+NAMES = Vocabulary(
+    FAMILIES, {alias: name for name, family in FAMILIES.items() for alias in family.aliases}
+)
