@@ -130,10 +130,12 @@ def test_surveys_by_year_and_month():
         open_fit("smom", add_observations=file)
     (columns,) = re.findall("columns = {.*?}", str(refusal.value))
     rest = '\nconstants.group = "krill"\nvalues.area."48.3" = "north"\nrepeats = "mean"'
+    with pytest.raises(InputError, match=r"row 6: 2005 with the months 'Dec,Jan'.*year_of"):
+        with_options(file, columns + rest)
+    rest += '\nyear_of = "first month"'
     problem = with_options(file, columns + rest)
     assert list(problem.observed.year) == [2001, 2002, 2003, 2004, 2006]
     assert problem.observed.sigma[0] == approx(np.sqrt(np.log1p(0.25**2)))
-    assert "first month where there are several (row 6)" in " ".join(problem.notes)
     unread = with_options(file, columns.replace(', month = "Month (MON)"', "") + rest)
     assert "did not read 'Month (MON)'" in " ".join(unread.notes)
 

@@ -9,13 +9,16 @@ from typing import Annotated, Any, Literal, Self, TypeVar
 
 import pydantic
 import tomli_w
-from pydantic import BeforeValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field
 
 from krillfit.core import limits
 from krillfit.core.errors import InputError, unknown
 from krillfit.inputs.text import decode, read_bytes
 
 Value = bool | int | float | str
+
+# Beyond this, a sigma or cv was almost surely given in percent or in the wrong column.
+LARGEST_RELATIVE_ERROR = 5.0
 
 _BACKSLASHES = (
     "In double quotation marks a backslash starts an escape, so write a Windows path with forward "
@@ -61,6 +64,8 @@ class TableSource(Section):
     first_month: Annotated[int, Field(ge=1, le=12)] = 10  # of a season
     date_order: Literal["dmy", "mdy"] | None = None
     ignore: list[str] = []
+    year_of: Literal["first month", "last month"] | None = None  # of a row with several months
+    repeats: Literal["refuse", "keep", "mean", "sum"] = "refuse"
 
     @property
     def options(self) -> list[str]:
@@ -68,16 +73,26 @@ class TableSource(Section):
         return list(self.model_dump(exclude_defaults=True, exclude={"file", "status", "source"}))
 
 
+def _refuse_percentages(error: dict[str, float]) -> dict[str, float]:
+    for name, size in error.items():
+        if name != "sd" and size > LARGEST_RELATIVE_ERROR:
+            raise ValueError(
+                f"{name} is {size:g}, which looks like a percentage. Write {size / 100:g}."
+            )
+    return error
+
+
 # A table's name may be set to a path, or to a path with its options.
 Change = Value | TableSource
 Changes = dict[str, Change]
 StatedError = Annotated[
-    dict[Literal["sigma", "cv", "sd"], Annotated[float, Field(gt=0)]], Field(max_length=1)
+    dict[Literal["sigma", "cv", "sd"], Annotated[float, Field(gt=0)]],
+    Field(max_length=1),
+    AfterValidator(_refuse_percentages),
 ]
 
 
 class ObservationSource(TableSource):
-    repeats: Literal["refuse", "keep", "mean", "sum"] = "refuse"
     zeros: Literal["refuse", "skip"] | Annotated[float, Field(gt=0)] = "refuse"
     unmodelled: Literal["refuse", "skip"] = "refuse"
     # A number, "estimate", or a parameter to share with other series, such as "tau[nests]".

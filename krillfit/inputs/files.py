@@ -9,7 +9,7 @@ from krillfit.core.errors import InputError
 from krillfit.core.wording import listing
 from krillfit.inputs import shipped
 from krillfit.inputs.config import TableSource
-from krillfit.inputs.tables import Table
+from krillfit.inputs.tables import Layout, Table
 from krillfit.inputs.text import read_bytes
 from krillfit.inputs.user_code import Script
 
@@ -56,8 +56,8 @@ class Files:
     def script(self, path: str) -> Script:
         return Script.gather(path, self.read(path), self.find)
 
-    def table(self, source: TableSource, required: Sequence[str]) -> Table:
-        return Table(self.read(source.file), label(source.file), source, required)
+    def table(self, source: TableSource, layout: Layout) -> Table:
+        return Table(self.read(source.file), label(source.file), source, layout)
 
 
 def _key(path: str) -> str:

@@ -13,12 +13,12 @@ from krillfit.core.errors import InputError, unknown
 from krillfit.core.model import Floats
 from krillfit.core.names import Vocabulary, fold, select
 from krillfit.core.wording import listing
-from krillfit.inputs.catches import Catches, CatchReader
+from krillfit.inputs import entries
+from krillfit.inputs.catches import LAYOUT, Catches, CatchReader
 from krillfit.inputs.config import TableSource, Value
 from krillfit.inputs.files import Files, label
-from krillfit.inputs.headings import words
 from krillfit.inputs.series import CONTINUATIONS, read_series
-from krillfit.inputs.tables import Table
+from krillfit.inputs.tables import Layout, Table
 
 Setting = TypeVar("Setting", bool, int, float, str)
 
@@ -78,20 +78,41 @@ class Inputs:
             if fold(str(value)) not in by_text:
                 raise InputError(f"{name}: " + unknown("value", str(value), map(str, choices)))
             value = by_text[fold(str(value))]
-        if (
-            isinstance(value, int | float)
-            and math.isinf(most)
-            and {"year", "years"} & {*words(name)}
-        ):
+        if math.isinf(most) and _counts_years(name, default):
             most = max(limits.LAST_YEAR, float(default))  # before a model sizes arrays by it
         if not isinstance(value, str) and not least <= value <= most:
             raise InputError(f"{name} is {value}, but must be between {least:g} and {most:g}.")
         self._usage.settings[name] = value
         return value
 
-    def table(self, name: str, columns: Sequence[str]) -> Table:
-        """The table that the TOML lists as `name`, which must have these columns."""
-        table = self._files.table(self._source(name), columns)
+    def table(
+        self,
+        name: str,
+        columns: Sequence[str],
+        *,
+        optional: Sequence[str] = (),
+        key: Sequence[str] = (),
+        labels: Mapping[str, Sequence[str] | Vocabulary] | None = None,
+        amounts: Sequence[str] = (),
+    ) -> Table:
+        """The table that the TOML lists as `name`, which must have these columns.
+
+        Args:
+            name: The table's key under `[tables]`.
+            columns: The columns that it must have.
+            optional: The columns that it may have. A note names any other that is not read.
+            key: Columns in all of which no two rows may agree.
+            labels: For a column, the labels that it may hold. They are read in this spelling.
+            amounts: Columns of quantities that add up, in which merged cells are refused.
+        """
+        vocabularies = {
+            column: own if isinstance(own, Vocabulary) else Vocabulary(own)
+            for column, own in (labels or {}).items()
+        }
+        return self._open(name, Layout(columns, optional, key, vocabularies, amounts))
+
+    def _open(self, name: str, layout: Layout) -> Table:
+        table = self._files.table(self._source(name), layout)
         self._usage.tables[name] = table.final_notes
         return table
 
@@ -160,9 +181,8 @@ class Inputs:
         `sparse` table of catches, years with none are left out as a matter of course.
         """
         rules = self._continuations(name, years)
-        series = read_series(
-            self.table(name, ["year"]), Vocabulary(labels, aliases), catches=catches
-        )
+        table = self._open(name, entries.CATCHES if catches else entries.SERIES)
+        series = read_series(table, Vocabulary(labels, aliases), catches=catches)
         return series.over(years, name, *rules, sparse=sparse)
 
     def catches(
@@ -182,16 +202,9 @@ class Inputs:
         """
         rules = self._continuations(name, years)
         names = [name, *(other for other in self._sources if other.startswith(f"{name}_"))]
-        opened: dict[str, list[Table]] = {each: [] for each in names}
-
-        def open_table(each: str) -> Table:
-            opened[each].append(self.table(each, ["year"]))
-            self._usage.tables[each] = lambda: _notes_of(opened[each])
-            return opened[each][-1]
-
         split = functools.partial(self.setting, f"{name}_split", "")
         reader = CatchReader(name, areas, regions or {}, aliases or {}, timing, split)
-        return reader.read([functools.partial(open_table, each) for each in names], years, rules)
+        return reader.read([self._open(each, LAYOUT) for each in names], years, rules)
 
     def _continuations(self, name: str, years: Sequence[int]) -> list[str]:
         if len(years) > limits.YEARS:
@@ -202,11 +215,12 @@ class Inputs:
         ]
 
 
-def _notes_of(readings: Sequence[Table]) -> list[str]:
-    """A table with halves is opened once to find them, and then once for each."""
-    return list(
-        dict.fromkeys(note for table in readings[1:] or readings for note in table.final_notes())
-    )
+def _counts_years(name: str, default: Value) -> bool:
+    """Whether it is a year or a number of years, as `final_year` is and `tonnes_a_year` is not."""
+    *before, last = fold(name).split("_")
+    is_rate = bool(before) and before[-1] in ("per", "a", "each")
+    is_small_integer = isinstance(default, int) and 0 < default <= limits.LAST_YEAR
+    return last in ("year", "years") and is_small_integer and not is_rate
 
 
 def _convert(name: str, given: Value, default: Value) -> Value:

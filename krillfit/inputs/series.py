@@ -1,6 +1,5 @@
 """A yearly table, wide or long, as an array for a model's years."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -11,11 +10,10 @@ from krillfit.core.errors import InputError
 from krillfit.core.model import Flags, Floats, Integers
 from krillfit.core.names import Vocabulary
 from krillfit.core.wording import counted, listing, year_spans
-from krillfit.inputs.headings import suggests
+from krillfit.inputs.entries import check_catches, read_entries, summed
 from krillfit.inputs.tables import Table
 
 CONTINUATIONS = ("refuse", "zero", "nearest", "mean")
-_CATCH_COLUMNS = ("catch", "catch_t", "tonnes")
 
 
 @dataclass(frozen=True)
@@ -94,66 +92,12 @@ class Series:
 
 
 def read_series(table: Table, vocabulary: Vocabulary, *, catches: bool) -> Series:
-    is_long = "area" in table or "ssmu" in table
-    years, values = (_long if is_long else _wide)(table, vocabulary, catches=catches)
-    rows: dict[int, Floats] = {}
-    for year, row in zip(years, values, strict=True):
-        known = rows.get(year, row * np.nan)
-        rows[year] = np.where(np.isnan(known), row, known + np.nan_to_num(row))
-    return Series(table, vocabulary.labels, rows, catches)
-
-
-def _require_unique(table: Table, keys: Sequence[object], what: str, *, catches: bool) -> None:
     """Catches by month or by date are added up into their seasons."""
-    if catches and table.is_dated:
-        times = [table.texts(name) for name in ("year", "month", "date") if name in table]
-        table.require_unique(list(zip(keys, *times, strict=True)), f"date, {what}")
-    else:
-        table.require_unique(keys, what)
-
-
-def _wide(table: Table, vocabulary: Vocabulary, *, catches: bool) -> tuple[list[int], Floats]:
-    columns: dict[str, str] = {}
-    for column in table.columns:
-        if (label := vocabulary.find(column)) and columns.setdefault(label, column) != column:
-            raise InputError(f"{table.label} has more than one column for {label}.")
-    years = table.years()
-    if not columns and (len(set(years)) < len(years) or len(table.unread_numbers()) <= 1):
-        if len(vocabulary.labels) == 1 and len(set(years)) == len(years):
-            raise table.lacking(vocabulary.labels[0])
-        named = any(name in table for name in ("value", *_CATCH_COLUMNS))
-        raise InputError(
-            f"no area column, nor one for each area: "
-            f"{table.lacking('area', *([] if named else ['value']))}"
-        )
-    _require_unique(table, years, "year", catches=catches)
-    table.expect_numbers(list(columns.values()))
-    least = 0 if catches else -math.inf
-    values = [
-        table.numbers(columns.get(label, label), least=least, optional=label in columns)
-        for label in vocabulary.labels
-    ]
-    if catches and (unread := table.unread_numbers()):
-        table.note(f"the model has no {listing(unread)}, so those catches were left out")
-    return years, np.column_stack(values)
-
-
-def _long(table: Table, vocabulary: Vocabulary, *, catches: bool) -> tuple[list[int], Floats]:
-    years = table.years()
-    areas = table.choices("area" if "area" in table else "ssmu", vocabulary, "area")
-    _require_unique(table, list(zip(years, areas, strict=True)), "year and area", catches=catches)
-    present = [name for name in ("value", *_CATCH_COLUMNS) if name in table]
-    chosen = [name for name in present if table.is_mapped(name)] or present
-    if catches and len(chosen) > 1:
-        chosen = [name for name in chosen if name != "value"]  # as in the catch's value in dollars
-    if not chosen:
-        raise table.lacking("value")
-    numbers = table.numbers(chosen[0], least=0 if catches else -math.inf, optional=True)
-    if others := [name for name in table.unread_numbers() if suggests(name, "value")]:
-        table.note(
-            f"read {chosen[0]}, and not {listing(others)}. To choose, give columns = "
-            '{ value = "HEADING" }, and list the other under ignore'
-        )
-    values = np.full((len(years), len(vocabulary.labels)), np.nan)
-    values[range(len(years)), [vocabulary.labels.index(area) for area in areas]] = numbers
-    return years, values
+    entries = read_entries(table, vocabulary, catches=catches)
+    if catches:
+        check_catches(table, entries, {label: [label] for label in vocabulary.labels})
+    place_of = {label: place for place, label in enumerate(vocabulary.labels)}
+    rows = {entry.year: np.full(len(place_of), np.nan) for entry in entries}
+    for (year, label), total in summed(((e.year, e.label), e.value) for e in entries).items():
+        rows[year][place_of[label]] = total
+    return Series(table, vocabulary.labels, rows, catches)

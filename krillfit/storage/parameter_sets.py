@@ -11,7 +11,7 @@ from krillfit.core.wording import listing
 from krillfit.inference.objective.parameters import check_parameter
 from krillfit.inputs.config import ParameterEntry, TableSource, Value
 from krillfit.inputs.overrides import ParameterEditor
-from krillfit.inputs.tables import Table
+from krillfit.inputs.tables import Layout, Table
 from krillfit.inputs.text import decode, read_bytes
 from krillfit.storage import folder
 from krillfit.storage.exports import admb, document, netcdf, stored
@@ -55,9 +55,8 @@ def read_set(path: Path, row: int | None) -> Chosen:
         return _from_export(netcdf.from_netcdf(content, label), row, label)
     if path.suffix.lower() == ".json" or content.lstrip().startswith(b"{"):
         return _from_export(document.from_json(decode(content, label), label), row, label)
-    return _from_table(
-        Table(content, label, TableSource(file=label), ["name", "value"], _MOST_ROWS), row
-    )
+    layout = Layout(["name", "value"], most_rows=_MOST_ROWS)
+    return _from_table(Table(content, label, TableSource(file=label), layout), row)
 
 
 def _pick(numbers: Sequence[str], row: int | None, label: str) -> str:

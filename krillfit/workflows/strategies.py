@@ -12,11 +12,13 @@ from krillfit.core.errors import InputError, unknown
 from krillfit.core.labels import ALL_AREAS
 from krillfit.core.model import Floats
 from krillfit.core.names import Vocabulary, fold
+from krillfit.inputs.catches import region_aliases
 from krillfit.inputs.config import TableSource
 from krillfit.inputs.files import Files, label
 from krillfit.inputs.rule_files import RuleFile
 from krillfit.inputs.strategy_file import StrategyEntry, read_strategies
-from krillfit.inputs.tables import Table
+from krillfit.inputs.tables import Layout, Table, totals
+from krillfit.inputs.tables.cells import as_text
 from krillfit.projection import rules
 from krillfit.projection.future_world import STOCK
 from krillfit.projection.management import Fishery, Plan, padded, whole_plan
@@ -24,6 +26,8 @@ from krillfit.projection.study import Request, Strategy
 from krillfit.workflows.problem import located
 
 _ROUNDING = 0.01  # by which shares may miss 1
+_UNIT_HEADINGS = {"unit": ("management unit", "area", "ssmu", "subarea")}
+_LARGEST_SMALL_TOTAL = 100  # beside a larger total, an amount under 1 is not taken for tonnes
 _WHOLE_YEAR = ("", "all", "year", "annual", "both")
 _ALLOCATION_ALIASES = {
     "recent catches": "recent",
@@ -81,9 +85,9 @@ class _Planner:
         self._entry, self._fishery, self._files = entry, fishery, files
         self.tables: list[Table] = []
         self._regions = {ALL_AREAS: fishery.areas, **fishery.regions}
-        subareas = {f"subarea {name}": name for name in fishery.regions}
+        subareas = region_aliases(fishery.regions)
         aliases = {k: v for k, v in fishery.aliases.items() if v in fishery.areas}
-        self._places = Vocabulary([*fishery.areas, *self._regions], aliases | subareas)
+        self._places = Vocabulary([*fishery.areas, *self._regions], subareas | aliases)
         self._seasons = Vocabulary(fishery.seasons)
         self._units = self._read_units(entry.units) if entry.units else {}
 
@@ -114,35 +118,46 @@ class _Planner:
                 plan = self._divided(plan, cells)
         return self._capped(plan), total
 
-    def _table(self, source: TableSource, columns: list[str]) -> Table:
-        self.tables.append(self._files.table(source, columns))
+    def _table(self, source: TableSource, layout: Layout) -> Table:
+        self.tables.append(self._files.table(source, layout))
         return self.tables[-1]
 
     def _read_units(self, source: TableSource) -> dict[str, Floats]:
-        table, areas = self._table(source, ["unit", "ssmu", "share"]), self._fishery.areas
-        homes = table.choices("ssmu", Vocabulary(areas, self._fishery.aliases), "area")
+        areas = self._fishery.areas
+        layout = Layout(
+            required=["unit", "ssmu", "share"],
+            key=["unit", "ssmu"],
+            labels={"ssmu": Vocabulary(areas, self._fishery.aliases)},
+        )
+        table = self._table(source, layout)
         names = table.choices("unit", Vocabulary(table.texts("unit")), "unit")
-        table.require_unique(list(zip(map(fold, names), homes, strict=True)), "unit and SSMU")
-        units: dict[str, Floats] = {}
         spelt = {fold(name): name for name in names}
-        for name, home, share in zip(names, homes, table.numbers("share", least=0), strict=True):
+        units: dict[str, Floats] = {}
+        shares = table.numbers("share", least=0)
+        for name, home, share in zip(names, table.texts("ssmu"), shares, strict=True):
             units.setdefault(spelt[fold(name)], np.zeros(len(areas)))[areas.index(home)] = share
         return units
 
     def _rows(self, source: TableSource, amount: str) -> list[Cell]:
-        table = self._table(source, ["unit", amount])
+        """Of a table of limits or shares."""
+        layout = Layout(["unit", amount], ["season"], amounts=[amount], synonyms=_UNIT_HEADINGS)
+        table, units = self._table(source, layout), Vocabulary(self._units)
+
+        def is_known(text: str) -> bool:
+            return bool(units.find(text) or self._places.find(text))
+
+        totals.drop_totals(table, "unit", is_known)
+        if "season" in table:
+            totals.drop_totals(table, "season", self._seasons.find)
         if not len(table):
             raise InputError(f"{table.label} has no rows.")
-        units = Vocabulary(self._units)
         for i, text in enumerate(table.texts("unit")):
-            if not (units.find(text) or self._places.find(text)):
+            if not is_known(text):
                 raise table.error(i, unknown("unit", text, [*self._units, *self._places.labels]))
-        columns = (
-            table.texts("unit"),
-            table.optional_texts("season"),
-            table.numbers(amount, least=0),
-        )
-        return list(zip(*columns, strict=True))
+        amounts = table.numbers(amount, least=0)
+        if amount == "limit_t":
+            _require_tonnes(table, amounts)
+        return list(zip(table.texts("unit"), table.optional_texts("season"), amounts, strict=True))
 
     def _cells(self, entries: Mapping[str, Any]) -> Iterator[Cell]:
         """A key is a place, whose value may be by season; or else a season, in all areas."""
@@ -184,19 +199,27 @@ class _Planner:
                 raise InputError(f"{name} is given twice for the same season.")
             part, is_yearly = amount / whole, when.all()
             rows.append((members, unit is None, part * is_yearly, part * when * (not is_yearly)))
-        self._refuse_nesting({k: v for k, v in taken.items() if k not in self._units})
+        self._refuse_nesting(taken)
         members, is_weighted, by_year, by_season = map(np.array, zip(*rows, strict=True))
         return plan._replace(
             members=members, is_weighted=is_weighted, by_year=by_year, by_season=by_season.T
         )
 
     def _refuse_nesting(self, seasons: Mapping[str, Floats]) -> None:
-        cells = {name: np.outer(when, self._in_place(name)) for name, when in seasons.items()}
-        for one, own in cells.items():
-            for other in (k for k, v in cells.items() if k != one and (own * v).any()):
+        """Management units may share an area with each other, but not with any other place."""
+
+        def covered(name: str) -> list[tuple[int, int]]:
+            areas = self._units[name] if name in self._units else self._in_place(name)
+            return list(map(tuple, np.argwhere(np.outer(seasons[name], areas))))
+
+        places = [name for name in seasons if name not in self._units]
+        units = [name for name in seasons if name in self._units]
+        for names in [places, *([*places, unit] for unit in units)]:
+            overlap = totals.first_overlap(map(covered, names))
+            if overlap:
                 raise InputError(
-                    f"{one} and {other} overlap, so their parts would be added. For a ceiling on "
-                    "one within the other, use 'caps'."
+                    f"{names[overlap[0]]} and {names[overlap[1]]} overlap, so their parts would be "
+                    "added. For a ceiling on one within the other, use 'caps'."
                 )
 
     def _timing(self) -> Floats | None:
@@ -219,7 +242,7 @@ class _Planner:
                 for season in [seasons] if isinstance(seasons, str) else seasons:
                     yield place, season, 0
             return
-        for text in map(str, closed):
+        for text in map(as_text, closed):
             place, _, season = text.replace(":", " ").replace(",", " ").rpartition(" ")
             yield (
                 (place.strip() or ALL_AREAS, season, 0)
@@ -236,8 +259,7 @@ class _Planner:
             with located(key):
                 for place, season, cap in cells:
                     covered = np.outer(self._in_season(season), self._in_place(place))
-                    is_share = isinstance(cap, str)
-                    rows.append((covered, *((0, float(cap[:-1]) / 100) if is_share else (cap, 0))))
+                    rows.append((covered, *self._tonnes_and_share(place, cap)))
         if not rows:
             return plan
         capped, tonnes, shares = map(np.array, zip(*rows, strict=True))
@@ -246,7 +268,33 @@ class _Planner:
             capped=capped, cap_tonnes=tonnes, cap_shares=shares, redistributes=moves
         )
 
+    def _tonnes_and_share(self, place: str, cap: float | str) -> tuple[float, float]:
+        if isinstance(cap, str):
+            return 0, float(cap.removesuffix("%")) / 100
+        if _is_fraction(cap, self._entry.total):
+            raise InputError(
+                f"the cap of {cap:g} for {place} would be read as tonnes. For a share of the "
+                f'total, write "{100 * cap:g}%".'
+            )
+        return cap, 0
+
+
+def _is_fraction(amount: float, total: float | None) -> bool:
+    """Whether an amount that should be in tonnes is far more likely a share of the total."""
+    return 0 < amount <= 1 and (total is None or total > _LARGEST_SMALL_TOTAL)
+
+
+def _require_tonnes(table: Table, limits: Floats) -> None:
+    are_shares = len(limits) > 1 and limits.max() < 1 and abs(limits.sum() - 1) <= _ROUNDING
+    is_fraction = np.array([_is_fraction(limit, limits.sum()) for limit in limits])
+    for i in np.flatnonzero(table.percentages("limit_t") | is_fraction | are_shares):
+        raise table.error(
+            i,
+            f"the limit '{table.texts('limit_t')[i]}' looks like a share, but limits are in "
+            "tonnes. For shares, give the strategy a 'total' and 'shares' in place of 'limits'.",
+        )
+
 
 def _require_whole(total: float, what: str) -> None:
-    if abs(total - 1) > _ROUNDING:
+    if round(abs(total - 1), 12) > _ROUNDING:
         raise InputError(f"{what} add up to {total:.4g}, but must add up to 1.")

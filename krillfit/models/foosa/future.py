@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from krillfit.core.future import Future
-from krillfit.inputs.catches import HALVES
+from krillfit.inputs.tables.dates import HALVES
 from krillfit.models import monitoring
 from krillfit.models.foosa import fishery, season
 from krillfit.models.foosa.dynamics import with_factors

@@ -12,7 +12,7 @@ from krillfit.core import limits
 from krillfit.core.errors import InputError
 from krillfit.core.model import Floats, Model
 from krillfit.core.names import Vocabulary, fold
-from krillfit.inputs.catches import HALVES
+from krillfit.inputs.tables.dates import HALVES
 from krillfit.models.scotia_sea import FIRST_YEAR
 from krillfit.models.smom import commentary, departures, observables, parameters
 from krillfit.models.smom.dynamics import dynamics
@@ -192,23 +192,17 @@ def _exchange_draws(inputs: Inputs, shape: tuple[int, ...]) -> Floats:
 
 
 def _transport_data(inputs: Inputs, geography: Geography) -> dict[str, Any]:
-    outside = inputs.table("boundaries", ["area", "krill_t"])
+    outside = inputs.table("boundaries", ["area", "krill_t"], amounts=["krill_t"])
     names = [*geography.areas, *outside.texts("area")]
     for i, name in enumerate(outside.texts("area")):
         if [fold(other) for other in names].count(fold(name)) > 1:
             raise outside.error(i, f"{name} is the name of another area or boundary.")
 
-    table = inputs.table("transport", ["season", "from", "to", "rate"])
     places = Vocabulary(names, geography.aliases)
-    routes = list(
-        zip(
-            table.choices("season", Vocabulary(HALVES), "season"),
-            table.choices("from", places, "area"),
-            table.choices("to", places, "area"),
-            strict=True,
-        )
-    )
-    table.require_unique(routes, "season, from and to")
+    route = ["season", "from", "to"]
+    labels = {"season": Vocabulary(HALVES), "from": places, "to": places}
+    table = inputs.table("transport", [*route, "rate"], key=route, labels=labels)
+    routes = zip(*map(table.texts, route), strict=True)
     rates = np.zeros((len(HALVES), len(names), len(names)))
     for i, ((season, source, sink), rate) in enumerate(
         zip(routes, table.numbers("rate", least=0), strict=True)

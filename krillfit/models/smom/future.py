@@ -14,7 +14,7 @@ from jax.scipy.special import ndtr
 from krillfit.core.errors import InputError
 from krillfit.core.future import Future
 from krillfit.core.model import Floats
-from krillfit.inputs.catches import HALVES
+from krillfit.inputs.tables.dates import HALVES
 from krillfit.models import monitoring
 from krillfit.models.allocation import allocation_weights
 from krillfit.models.scotia_sea import FIRST_YEAR

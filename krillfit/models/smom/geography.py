@@ -12,13 +12,14 @@ from krillfit.core import limits
 from krillfit.core.errors import InputError
 from krillfit.core.model import Floats
 from krillfit.core.names import Vocabulary, fold
-from krillfit.inputs.catches import HALVES
+from krillfit.inputs.tables.dates import HALVES
 from krillfit.models.scotia_sea import REGION_OF, number_aliases, proper_name, subareas_of
 
 if TYPE_CHECKING:
     from krillfit.inputs.model_inputs import Inputs
     from krillfit.inputs.tables import Table
 
+KINDS = ("penguins", "seals", "fish", "whales")
 REGIONS = ("south", "north")
 EVERYWHERE = "all"
 WHALES_1970 = 5650.0
@@ -90,16 +91,27 @@ class Geography:
 
 
 def read_geography(inputs: Inputs) -> Geography:
-    table = inputs.table("ssmus", ["ssmu", "area_m2"])
+    table = inputs.table(
+        "ssmus",
+        ["ssmu", "area_m2"],
+        optional=["number", "region", "catch_kg", *KINDS, *(f"qmax_{kind}" for kind in KINDS)],
+        key=["ssmu"],
+        amounts=["area_m2", "catch_kg", "fish"],
+    )
     areas = _area_names(table)
     numbers = table.optional_texts("number")
     table.require_unique([number or i for i, number in enumerate(numbers)], "number")
     aliases = number_aliases(dict(zip(numbers, areas, strict=True)))
     regions = _regions(table, areas)
 
-    initial = inputs.table("initial", ["ssmu", "krill_g_m2"])
-    listed = initial.choices("ssmu", Vocabulary(areas, aliases), "area")
-    initial.require_unique(listed, "area")
+    initial = inputs.table(
+        "initial",
+        ["ssmu", "krill_g_m2"],
+        key=["ssmu"],
+        labels={"ssmu": Vocabulary(areas, aliases)},
+        amounts=["penguins", "seals", "whales"],
+    )
+    listed = initial.texts("ssmu")
     if absent := [area for area in areas if area not in listed]:
         raise InputError(f"{initial.label} has no row for {absent[0]}, which {table.label} lists.")
     order = [listed.index(area) for area in areas]
@@ -133,7 +145,6 @@ def _area_names(table: Table) -> list[str]:
             raise table.error(
                 i, f"'{area}' cannot name an area: avoid all, south, north, whales and [ ] , *"
             )
-    table.require_unique([fold(area) for area in areas], "area")
     return areas
 
 

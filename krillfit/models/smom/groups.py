@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from krillfit.core.errors import InputError, unknown
 from krillfit.core.names import Vocabulary, fold
-from krillfit.models.smom.geography import EVERYWHERE, Geography, Population
+from krillfit.inputs.catches import region_aliases
+from krillfit.models.smom.geography import EVERYWHERE, KINDS, Geography, Population
 
 if TYPE_CHECKING:
     from krillfit.inputs.model_inputs import Inputs
     from krillfit.inputs.tables import Table
 
-KINDS = ("penguins", "seals", "fish", "whales")
 RATES = ("h", "S", "Sjuv", "P", "R", "depletion", "T", "qmax")
 _TAKEN = re.compile(
     r"(krill|catch|closed|indices|mean_stock|nu|young|rates|eaten|floored|margins|area_m2)s?"
@@ -36,24 +36,27 @@ def with_groups(geography: Geography, inputs: Inputs) -> Geography:
     """A row for a smaller place outranks one for a larger."""
     if not inputs.has("groups"):
         return geography
-    table = inputs.table("groups", ["group"])
-    table.expect_numbers(["N1970", *RATES])
-    names, likes = _names(table)
     places = {EVERYWHERE: [*geography.areas, EVERYWHERE]} | geography.places
-    vocabulary = Vocabulary([*places, *geography.areas], geography.aliases)
+    aliases = region_aliases(geography.places) | geography.aliases
+    table = inputs.table(
+        "groups",
+        ["group"],
+        optional=["like", "area", "N1970", *RATES],
+        labels={"area": Vocabulary([*places, *geography.areas], aliases)},
+        amounts=["N1970"],
+    )
+    table.expect_numbers(RATES)
+    names, likes = _names(table)
     rows = []
     numbers = table.numbers("N1970", least=0, optional=True).tolist()
     for i, (group, text) in enumerate(zip(names, table.optional_texts("area"), strict=True)):
-        if (place := vocabulary.find(text or EVERYWHERE)) is None:
-            raise table.error(i, unknown("area", text, vocabulary.labels))
+        place = text or EVERYWHERE
         rows.append(_Row(i, group, place, places.get(place, [place]), numbers[i]))
     table.require_unique([(row.group, row.place) for row in rows], "group and area")
     rows.sort(key=lambda row: -len(row.areas))
     geography = dataclasses.replace(geography, likes=likes)
     populations = _populations(geography, table, rows, list(dict.fromkeys([*likes, *KINDS])))
     rates = {key: given for rate in RATES for key, given in _rates(table, rate, rows, populations)}
-    if unread := table.unread_numbers():
-        table.note(f"did not read {', '.join(unread)}. Its rates are {', '.join(RATES)}")
     return dataclasses.replace(geography, populations=populations, rates=rates)
 
 

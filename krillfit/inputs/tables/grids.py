@@ -12,8 +12,8 @@ from typing import Any
 
 from krillfit.core import limits
 from krillfit.core.errors import InputError, unknown
-from krillfit.inputs import r_data, workbooks
-from krillfit.inputs.cells import Cell, as_text
+from krillfit.inputs.tables import r_data, workbooks
+from krillfit.inputs.tables.cells import Cell, Merged, Unreadable, as_text
 from krillfit.inputs.text import decode
 
 Row = tuple[int, list[Cell]]  # its number as a spreadsheet shows it, and its cells
@@ -39,8 +39,13 @@ class Grid:
 class NoHeader(Exception):
     """No row has all the columns that are needed. This is the likeliest header."""
 
-    def __init__(self, header: list[str]) -> None:
+    def __init__(self, header: list[str], rows: list[list[Cell]]) -> None:
         self.header = header
+        # Under each heading, the cells of the first rows.
+        self.cells = {
+            heading: [row[place] for row in rows if place < len(row)]
+            for place, heading in enumerate(header)
+        }
 
 
 def read_grid(
@@ -55,24 +60,22 @@ def read_grid(
         raise InputError(f"{label} is an old or protected Excel file. Save it as xlsx or CSV.")
     content = r_data.unpacked(content, label)
     sheets = _sheets(content, label, sheet)
-    found, candidates = [], []
+    found = []
+    searched: list[list[list[Cell]]] = []  # of each sheet, or each way to split the text
     for name, rows in (_splits(content, label) if sheets is None else sheets).items():
+        searched.append([])
         for _, cells in itertools.islice(rows, _HEADER_SEARCH_ROWS):
             header = [as_text(cell) for cell in cells]
             if not lacks(header):
                 found.append((name, header, rows))
                 break
-            candidates.append(header)
+            searched[-1].append(cells)
         if found and sheets is None:
             break
     if not found:
-        if not candidates:
+        if not any(searched):
             raise InputError(f"{label} is empty.")
-        # Of equals the first wins, and text files are split in the likeliest way first.
-        widest = max(len(set(header) - {""}) for header in candidates[:_HEADER_SEARCH_ROWS])
-        raise NoHeader(
-            min(candidates, key=lambda h: (len(lacks(h)), 2 * len(set(h) - {""}) <= widest))
-        )
+        raise _likeliest_header(searched, lacks)
     if len(found) > 1:
         raise InputError(
             f"{label} has several sheets that fit: {', '.join(name for name, _, _ in found)}. "
@@ -83,6 +86,24 @@ def read_grid(
     if len(body) > most_rows:
         raise InputError(f"{label} has more than the limit of {most_rows:,} rows.")
     return Grid(header, body, name if sheets is None else "")
+
+
+def _likeliest_header(
+    searched: list[list[list[Cell]]], lacks: Callable[[list[str]], list[str]]
+) -> NoHeader:
+    """The row that lacks the fewest columns, and is not a short title. Of equals, the first."""
+    candidates = [
+        ([as_text(cell) for cell in cells], rows[i + 1 :])
+        for rows in searched
+        for i, cells in enumerate(rows)
+    ]
+    widths = [len(set(header) - {""}) for header, _ in candidates]
+    widest = max(widths[:_HEADER_SEARCH_ROWS])
+    faults = [
+        (len(lacks(header)), 2 * width <= widest)
+        for (header, _), width in zip(candidates, widths, strict=True)
+    ]
+    return NoHeader(*candidates[faults.index(min(faults))])
 
 
 def _sheets(content: bytes, label: str, wanted: str | None) -> dict[str, Iterator[Row]] | None:
@@ -113,6 +134,8 @@ def _tidy(rows: Iterator[tuple[int, Any]], label: str) -> Iterator[Row]:
 
 
 def _cell(value: Any) -> Cell:
+    if isinstance(value, str) and isinstance(value, Merged | Unreadable):
+        return value
     if isinstance(value, int | float) and not isinstance(value, bool):
         return value if isinstance(value, float) else float(value)
     text = "" if value is None else str(value).replace("\u200b", "").strip()

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 from krillfit.core.errors import InputError, shorten
 from krillfit.core.wording import counted, listing
-from krillfit.inputs.cells import Cell, as_text, is_number, is_season
-from krillfit.inputs.grids import Grid
-from krillfit.inputs.headings import is_unit
+from krillfit.inputs.tables.cells import Cell, as_text, is_number, is_season
+from krillfit.inputs.tables.grids import Grid
+from krillfit.inputs.tables.headings import is_unit
 
-TOTAL = re.compile(r"(grand )?(totals?|sum):?", re.IGNORECASE)
+TOTAL = re.compile(r"(grand |sub-?)?(totals?|sum):?", re.IGNORECASE)
 
 
 class Body(NamedTuple):

@@ -12,6 +12,30 @@ class Percentage(float):
     """A fraction that a spreadsheet shows as a percentage."""
 
 
+class Merged:
+    """The mark of a value that a spreadsheet's merged cells repeat."""
+
+
+class MergedNumber(float, Merged):
+    pass
+
+
+class MergedText(str, Merged):
+    pass
+
+
+class Unreadable(str):
+    """A cell whose value the file does not hold. It is an error only in a column that is read."""
+
+    reason: str  # completes a sentence that starts with the column's name
+
+    @classmethod
+    def because(cls, reason: str) -> "Unreadable":
+        cell = cls("?")
+        cell.reason = reason
+        return cell
+
+
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "nd", "-", "–", "—", ".", "*"}
 _SEASON = re.compile(r"(\d{4})\s*[/\-–_]\s*(\d{4}|\d{2})")
 _YEAR = re.compile(r"(\d{1,4})(?:[.,]0+)?|(\d)[,. \u00a0\u202f'’](\d{3})(?:[.,]0+)?")

@@ -4,8 +4,14 @@ import datetime
 import re
 from collections.abc import Iterable
 
-from krillfit.inputs.cells import Cell, as_text
+from krillfit.inputs.tables.cells import Cell, as_text
 
+HALVES = ("summer", "winter")
+# R keeps a time that has no zone in UTC, so its date is known only to within a day.
+NO_ZONE = " UTC, in an unknown time zone"
+
+_WINTER_MONTHS = range(4, 10)
+_HOURS_FROM_UTC = (-12, 14)  # of the first and the last time zone
 _MONTHS = "january february march april may june july august september october november december"
 _TIME = re.compile(r"[T ]+\d{1,2}:\d\d.*$")
 _DAY_AND_MONTH = re.compile(r"(\d{1,2})[-/. ]+(\d{1,2})[-/. ]+(\d{4})")
@@ -40,6 +46,10 @@ def date_order(cells: Iterable[Cell]) -> str | None:
 
 def parse_date(cell: Cell, order: str | None) -> set[tuple[int, int]]:
     """Each year and month that it could mean."""
+    if as_text(cell).endswith(NO_ZONE):
+        utc = datetime.datetime.fromisoformat(as_text(cell).removesuffix(NO_ZONE))
+        local_times = [utc + datetime.timedelta(hours=hours) for hours in _HOURS_FROM_UTC]
+        return {(time.year, time.month) for time in local_times}
     text, readings = _TIME.sub("", as_text(cell)), []
     if found := _YEAR_FIRST.fullmatch(text):
         year, month, day = [*(int(part) for part in found.groups() if part), 1][:3]
@@ -60,6 +70,12 @@ def parse_date(cell: Cell, order: str | None) -> set[tuple[int, int]]:
     raise ValueError("is not a date with a four-digit year, such as 2005-12-31")
 
 
+def remedy_for(ambiguous: Cell) -> str:
+    if as_text(ambiguous).endswith(NO_ZONE):
+        return "In R, turn the column into dates with as.Date(format(x)), and save it again"
+    return 'Give date_order = "dmy" or "mdy"'
+
+
 def _exists(year: int, month: int, day: int) -> bool:
     try:
         datetime.date(year, month, day)
@@ -71,3 +87,12 @@ def _exists(year: int, month: int, day: int) -> bool:
 def season_of(year: int, month: int, first_month: int) -> int:
     """The year in which the season ends."""
     return year + (1 < first_month <= month)
+
+
+def half_of(month: int) -> str:
+    return "winter" if month in _WINTER_MONTHS else "summer"
+
+
+def says_start(heading: str) -> bool:
+    """Whether a heading such as `season_starting` names the year in which a season starts."""
+    return re.search(r"(?i)season.*(start|begin)|(start|begin).*season", heading) is not None
