@@ -4,10 +4,13 @@ A density acts along the last axis of its effect. Each of its arguments is a num
 parameter or of another effect, or a function of `p`.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
+
+from krillfit.core.errors import InputError
 
 Argument = float | str | Callable[[Mapping[str, Any]], Any]
 
@@ -22,13 +25,37 @@ def _read(argument: Argument, p: Mapping[str, Any]) -> Any:
 def _normal(values: Any, mean: Any, sd: Any) -> Any:
     import jax.numpy as jnp
 
-    return jnp.sum(((values - mean) / sd) ** 2 / 2 + jnp.log(sd) + math.log(2 * math.pi) / 2)
+    each = ((values - mean) / sd) ** 2 / 2 + jnp.log(sd) + math.log(2 * math.pi) / 2
+    if each.shape != values.shape:
+        raise InputError(
+            f"a density of random effects has a mean or sd of the shape {each.shape} for values of "
+            f"the shape {values.shape}, so it would count some of them several times."
+        )
+    return jnp.sum(each)
 
 
 def _by_row(argument: Argument, p: Mapping[str, Any], values: Any) -> Any:
     """A vector with an entry for each row of the effect becomes a column."""
     given = _read(argument, p)
     return given[..., None] if given.ndim == values.ndim - 1 else given
+
+
+def _first_and_later(argument: Argument, p: Mapping[str, Any], values: Any) -> tuple[Any, Any]:
+    """An argument for a series' first value, and for its steps.
+
+    It may have an entry for each value, or for each step. The first value takes the first entry.
+    """
+    given = _by_row(argument, p, values)
+    if given.ndim == 0 or given.shape[-1] == 1:
+        return given, given
+    is_for_each_value = given.shape[-1] == values.shape[-1]
+    return given[..., :1], given[..., 1:] if is_for_each_value else given
+
+
+def _along_steps(gaps: Sequence[int], values: Any) -> Any:
+    import numpy as np
+
+    return np.reshape(gaps, (1,) * (values.ndim - 1) + (-1,))
 
 
 @dataclass(frozen=True)
@@ -44,31 +71,51 @@ class Normal:
 
 @dataclass(frozen=True)
 class RandomWalk:
-    """Steps of `drift` and this `sd`. The first value is one step from zero, or follows `first`."""
+    """Steps of `drift` and this `sd`. The first value is one step from zero, or follows `first`.
+
+    Over years, `drift` and `sd` are for one year, so a gap of n years has n times the drift and the
+    variance. With `per_step`, they are for each step, however long it is.
+    """
 
     sd: Argument
     drift: Argument = 0
     first: Normal | None = None
+    per_step: bool = False
 
-    def nll(self, p: Mapping[str, Any], values: Any) -> Any:
-        step = Normal(self.drift, self.sd)
-        steps = values[..., 1:] - values[..., :-1]
-        return (self.first or step).nll(p, values[..., :1]) + step.nll(p, steps)
+    def nll(self, p: Mapping[str, Any], values: Any, gaps: Sequence[int] | None = None) -> Any:
+        first_drift, drift = _first_and_later(self.drift, p, values)
+        first_sd, sd = _first_and_later(self.sd, p, values)
+        if gaps is not None and not self.per_step:
+            years = _along_steps(gaps, values)
+            drift, sd = drift * years, sd * years**0.5
+        start = values[..., :1]
+        first = self.first.nll(p, start) if self.first else _normal(start, first_drift, first_sd)
+        return first + _normal(values[..., 1:] - values[..., :-1], drift, sd)
 
 
 @dataclass(frozen=True)
 class AR1:
-    """A stationary series, in which `sd` is that of the effects and not of their innovations."""
+    """A stationary series, in which `sd` is that of the effects and not of their innovations.
+
+    Over years, values that are n years apart have the correlation rho to the power of n. With
+    `per_step`, any two neighbours have the correlation rho.
+    """
 
     mean: Argument
     sd: Argument
     rho: Argument
+    per_step: bool = False
 
-    def nll(self, p: Mapping[str, Any], values: Any) -> Any:
-        mean, sd, rho = (_by_row(each, p, values) for each in (self.mean, self.sd, self.rho))
-        off = values - mean
-        later = _normal(off[..., 1:], rho * off[..., :-1], sd * (1 - rho**2) ** 0.5)
-        return _normal(off[..., :1], 0, sd) + later
+    def nll(self, p: Mapping[str, Any], values: Any, gaps: Sequence[int] | None = None) -> Any:
+        first_sd, sd = _first_and_later(self.sd, p, values)
+        _, rho = _first_and_later(self.rho, p, values)
+        if gaps is not None and not self.per_step:
+            # Whole powers are smooth where rho is zero or negative.
+            years = _along_steps(gaps, values)
+            rho = sum((years == gap) * rho**gap for gap in sorted(set(gaps)))
+        departures = values - _by_row(self.mean, p, values)
+        later = _normal(departures[..., 1:], rho * departures[..., :-1], sd * (1 - rho**2) ** 0.5)
+        return _normal(departures[..., :1], 0, first_sd) + later
 
 
 @dataclass(frozen=True)
@@ -92,3 +139,17 @@ class RandomEffect:
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(map(len, self.axes))
+
+    def gaps(self, years: Sequence[int]) -> list[int] | None:
+        """The years between its values, if it is over the model's `years` and skips some."""
+        try:
+            labels = [float(label) for label in self.axes[-1]]
+        except ValueError:
+            return None
+        gaps = [later - earlier for earlier, later in itertools.pairwise(labels)]
+        are_years = all(label.is_integer() for label in labels) and any(
+            years[0] <= label <= years[-1] for label in labels
+        )
+        if not are_years or min(gaps, default=1) < 1 or max(gaps, default=1) == 1:
+            return None
+        return [int(gap) for gap in gaps]

@@ -177,8 +177,8 @@ def _random(
         parameters.append(Parameter(rho, 0, -0.99, 0.99, domain=(-0.9999, 0.9999)))
     densities: dict[str | None, Any] = {
         "independent": Normal(0, sd),
-        "walk": RandomWalk(sd),
-        "ar1": AR1(0, sd, rho),
+        "walk": RandomWalk(sd, per_step=True),
+        "ar1": AR1(0, sd, rho, per_step=True),
     }
     return _Variation(
         parameters,
@@ -190,8 +190,7 @@ def _random(
 def _covariate(entry: Varying, years: Any, is_active: Any, inputs: Inputs) -> Floats:
     """Less its mean over the years in which it acts, and zero in the others."""
     column = entry.column or "value"
-    table = inputs.table(entry.covariate or "", ["year", column])
-    table.require_unique(table.years(), "year", "Choose one series with 'keep'.")
+    table = inputs.table(entry.covariate or "", ["year", column], key=["year"])
     known = dict(zip(table.years(), table.numbers(column, optional=True), strict=True))
     values = np.array([known.get(year - entry.lag, math.nan) for year in years])
     if len(missing := years[is_active & np.isnan(values)] - entry.lag):

@@ -12,6 +12,7 @@ import numpy as np
 from krillfit.compiling.constants import split_data
 from krillfit.compiling.program import Program
 from krillfit.core import limits
+from krillfit.core.effects import AR1, RandomWalk
 from krillfit.core.errors import InputError, unknown
 from krillfit.core.model import Model, Term
 from krillfit.core.names import split
@@ -31,7 +32,8 @@ class TracedModel:
         self.read: set[str] = set()
         self.effects = _shapes_of(model, self.places)
         ready = {f"density of {e.name}": e for e in model.random if hasattr(e.density, "nll")}
-        self.terms = {**model.terms, **{name: _term_of(effect) for name, effect in ready.items()}}
+        own_terms = {name: _term_of(effect, model.years) for name, effect in ready.items()}
+        self.terms = {**model.terms, **own_terms}
         named = [effect.density for effect in model.random]
         self.densities = [n for n in self.terms if n in ready or n in named or None in named]
 
@@ -61,8 +63,11 @@ class TracedModel:
         return dict(output), terms
 
 
-def _term_of(effect: Any) -> Term:
-    return lambda p, _output, _data: effect.density.nll(p, p[effect.name])
+def _term_of(effect: Any, years: Sequence[int]) -> Term:
+    nll = effect.density.nll
+    if isinstance(effect.density, RandomWalk | AR1):
+        nll = functools.partial(nll, gaps=effect.gaps(years))
+    return lambda p, _output, _data: nll(p, p[effect.name])
 
 
 def _shapes_of(model: Model, parameters: Mapping[str, Any]) -> dict[str, tuple[int, ...]]:
