@@ -22,25 +22,27 @@ def quantile_residuals(observed: Observations, comparison: Comparison) -> Floats
     design = Design.of(observed)
     arrays = (comparison.location, comparison.spread, uniforms(design.size))
     with np.errstate(all="ignore"):
-        found = design.each(
-            lambda family, *own: family.residual(*own), observed.rows, *arrays, xp=np
-        )
+        found = design.each("residual", observed.rows, *arrays, xp=np)
     return np.where(np.isfinite(comparison.location), found, np.nan)
+
+
+def whiskers(observed: Observations, comparison: Comparison) -> tuple[Floats, Floats]:
+    """One standard deviation of its error below each value, and one above it."""
+    arrays = (comparison.location, comparison.dispersion)
+    with np.errstate(all="ignore"):
+        return Design.of(observed).each("whiskers", observed.rows, *arrays, xp=np)
 
 
 def simulated(
     observed: Observations, comparison: Comparison, generator: np.random.Generator | None
 ) -> Observations:
     """What the model would have observed: with no generator, free of error."""
-    design, arrays = Design.of(observed), comparison[:3]
+    design = Design.of(observed)
     if generator is None:
-        rows = design.each(
-            lambda family, *own: family.typical(*own), observed.rows, arrays[0], xp=np
-        )
+        rows = design.each("typical", observed.rows, comparison.expected, xp=np)
     else:
-        rows = design.each(
-            lambda family, *own: family.draw(*own, generator), observed.rows, *arrays, xp=np
-        )
+        arrays = (comparison.expected, comparison.dispersion, comparison.correlation)
+        rows = design.each("draw", observed.rows, *arrays, xp=np, random=generator)
     return observed._replace(rows=rows)
 
 
@@ -51,9 +53,9 @@ def new_observations(
     family = list(FAMILIES.values())[observed.family[like]]
     rows = Rows(*(column[like] for column in observed.rows))
     with np.errstate(all="ignore"):
-        location = np.asarray(family.link(expected))
+        location = np.asarray(family.link(expected * observed.effort[like]))
         known = family.distribution(rows, location, np.broadcast_to(spread, location.shape))
-        return known.ppf(chances) / rows.trials
+        return known.ppf(chances) / (rows.trials * observed.effort[like])
 
 
 class Streaks(NamedTuple):

@@ -23,11 +23,11 @@ from krillfit.inference.objective.objective import Objective
 from krillfit.inference.objective.parameters import ParameterSpace
 from krillfit.inference.objective.quantities import Quantity
 from krillfit.inference.objective.tracing import TracedModel
-from krillfit.inputs import observations
 from krillfit.inputs.config import Change, FitConfig, ParameterEntry, TableSource, Value
-from krillfit.inputs.error_model import ErrorModel, as_arrays, error_model
 from krillfit.inputs.files import Files
 from krillfit.inputs.model_inputs import Inputs, Usage, as_number, is_spelling
+from krillfit.inputs.observations import reading
+from krillfit.inputs.observations.error_model import ErrorModel, as_arrays, error_model
 from krillfit.inputs.overrides import ParameterEditor
 from krillfit.inputs.tables import Table
 from krillfit.likelihood.observations import Observations
@@ -175,7 +175,7 @@ def assemble(
     sources = [
         each for each in config.observations if not each.when or inputs.setting(each.when, False)
     ]
-    tables += [observations.open_table(source, files) for source in sources]
+    tables += [reading.open_table(source, files) for source in sources]
     with model_module(config, files) as module:
         model, strays = _with_own_regions(build_model(module, inputs))
         with located(f"{prefix}[regions]"):
@@ -189,7 +189,7 @@ def assemble(
         sigma = inputs.setting("sigma", 0.0, least=0, most=5)
         replicates = inputs.setting("replicates", "separate", choices=["separate", "pooled"])
         inputs.setting("fit_priors", False)
-        observed, notes = observations.read_observations(sources, tables, labels, sigma)
+        observed, notes = reading.read_observations(sources, tables, labels, sigma)
         errors = error_model(observed, labels, [p.name for p in model.parameters])
         declared = [*model.parameters, *errors.parameters]
         names = [p.name for p in declared]
@@ -212,8 +212,8 @@ def assemble(
         raise InputError(f"'{clash}' names both a term of the model and another component.")
 
     editor = ParameterEditor(declared, usage.settings)
-    if sigma:  # it serves for the one series whose sigma would be estimated, whatever its family
-        _fix(editor, {p.name: sigma for p in errors.parameters if p.name == "sigma"})
+    if sigma:
+        _fix(editor, dict.fromkeys(errors.sigmas, sigma))
 
     def parameters_of(values: Mapping[str, Change]) -> dict[str, Change]:
         """Whatever the model did not ask for as a setting must be a parameter."""

@@ -23,6 +23,7 @@ from krillfit.inputs.config import ParameterEntry
 from krillfit.inputs.overrides import ParameterEditor
 from krillfit.likelihood import priors
 from krillfit.likelihood.observations import constants
+from krillfit.likelihood.prediction import left_out_nll
 from krillfit.likelihood.residuals import new_observations
 from krillfit.storage.posterior_file import posterior_file
 from krillfit.workflows import effects, tabulate
@@ -293,9 +294,9 @@ class _Runs(NamedTuple):
 def _runs(found: "Posterior") -> _Runs:
     def run(draw: tuple[jax.Array, jax.Array]) -> _Runs:
         own, drawn, _ = found.density.run(*draw)
-        return _Runs(
-            own.quantities, own.comparison.dispersion, own.parts.sum(), drawn, own.comparison.nll
-        )
+        objective = found.density.objective
+        left_out = left_out_nll(objective.structure.design, objective.observations, own.comparison)
+        return _Runs(own.quantities, own.comparison.dispersion, own.parts.sum(), drawn, left_out)
 
     chains, runs = found.chains, jit(lambda each: jax.lax.map(run, each))
     step, parts = math.ceil(math.prod(chains.x.shape[:2]) / _TRAJECTORY_DRAWS), []

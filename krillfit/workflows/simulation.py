@@ -9,7 +9,7 @@ from krillfit.core.result import Result
 from krillfit.core.wording import listing
 from krillfit.inference.estimate import Estimate
 from krillfit.inference.search.verdict import Verdict
-from krillfit.inputs.error_model import as_table
+from krillfit.inputs.observations.error_model import as_table
 from krillfit.likelihood.families import LOGNORMAL
 from krillfit.likelihood.residuals import simulated
 from krillfit.workflows import effects, tabulate
@@ -41,11 +41,14 @@ def simulate(
     columns += ["extra_sigma", "value"]
     if set(problem.observed.family) - {LOGNORMAL.name}:
         columns += ["family", "trials", "low", "high", "dispersion"]
+    if problem.observed.effort.notna().any():
+        columns.append("offset")
     table = as_table(problem.observed, observed)
     tables["simulated"] = table.assign(
         extra_sigma=np.array(
             [facts["values"].get(name) for name in problem.errors.extra_sigma], float
         ),
+        offset=np.log(table.effort),
         dispersion=table.dispersion.where(table.sigma.isna()),
     )[columns]
     if noise and problem.data_terms:

@@ -17,7 +17,7 @@ from krillfit.inference.objective.quantities import Quantity
 from krillfit.inference.objective.reader import Reader
 from krillfit.likelihood.families import FAMILIES
 from krillfit.likelihood.observations import Comparison
-from krillfit.likelihood.residuals import quantile_residuals
+from krillfit.likelihood.residuals import quantile_residuals, whiskers
 from krillfit.workflows.problem import Problem
 
 _STEPPED = "has no slope here, as when it changes in steps: no SE, and limits may be too narrow"
@@ -254,32 +254,29 @@ def _delta_limits(values: Floats, errors: Floats, level: float) -> Floats:
 def residual_table(problem: Problem, comparison: Comparison) -> pd.DataFrame:
     table, observed = problem.observed.drop(columns="extra_sigma"), problem.arrays
     families = [FAMILIES[name] for name in table.family]
+    is_trend = observed.span > 0  # its rate is fitted as the factor 1 + rate
     predicted = comparison.expected * observed.rows.trials
     with np.errstate(all="ignore"):
-        ratio = (table.value + (observed.span > 0)) / predicted
-        return table.assign(
-            file=[file.replace("\\", "/").rpartition("/")[2] for file in table.file],
-            dispersion=np.where(
-                [bool(f.dispersion) for f in families], comparison.dispersion, np.nan
-            ),
-            total_sigma=np.where([f.has_sigma for f in families], comparison.dispersion, np.nan),
-            weight=observed.weight,
-            predicted=predicted - (observed.span > 0),
-            log_residual=np.log(ratio.where(table.value.ne(0) | (observed.span > 0))),
-            residual=quantile_residuals(observed, comparison),
-            nll=comparison.nll,
-        )[
-            [
-                *table.columns[:-3],
-                "total_sigma",
-                "weight",
-                "predicted",
-                "log_residual",
-                "residual",
-                "nll",
-                *table.columns[-3:],
-            ]
-        ]
+        ratio = (table.value + is_trend) / predicted
+        log_residual = np.log(ratio.where(table.value.ne(0) | is_trend))
+    has_dispersion = [family.dispersion is not None for family in families]
+    has_sigma = [family.has_sigma for family in families]
+    below, above = whiskers(observed, comparison)
+    return table.drop(columns=["family", "trials", "dispersion", "effort"]).assign(
+        file=[file.replace("\\", "/").rpartition("/")[2] for file in table.file],
+        total_sigma=np.where(has_sigma, comparison.dispersion, np.nan),
+        weight=observed.weight,
+        predicted=predicted - is_trend,
+        log_residual=log_residual,
+        residual=quantile_residuals(observed, comparison),
+        nll=comparison.nll,
+        family=table.family,
+        trials=table.trials,
+        dispersion=np.where(has_dispersion, comparison.dispersion, np.nan),
+        effort=table.effort,
+        sd_below=below - is_trend,
+        sd_above=above - is_trend,
+    )
 
 
 def point_table(problem: Problem, points: Sequence[Floats], **labels: object) -> pd.DataFrame:

@@ -12,7 +12,7 @@ from krillfit.core.errors import InputError
 from krillfit.core.labels import Trajectories
 from krillfit.core.model import Flags, Integers, Parameter
 from krillfit.core.names import split
-from krillfit.inputs.stated_errors import ESTIMATE, is_parameter
+from krillfit.inputs.observations.stated_errors import ESTIMATE, is_parameter
 from krillfit.likelihood.families import FAMILIES, NAMES, Rows
 from krillfit.likelihood.observations import Observations
 
@@ -24,6 +24,11 @@ class ErrorModel:
     dispersion: Sequence[str]
     correlation: Sequence[str]
     extra_sigma: Sequence[str]
+
+    @property
+    def sigmas(self) -> list[str]:
+        """The parameters that the setting `sigma` fixes."""
+        return [p.name for p in self.parameters if split(p.name)[0] in ("sigma", "error_sigma")]
 
     def placed(self, observed: Observations, parameters: Sequence[Parameter]) -> Observations:
         """An extra_sigma that is fixed at zero is left out, which makes the likelihood simpler."""
@@ -67,7 +72,8 @@ def error_model(frame: pd.DataFrame, labels: Trajectories, own: Collection[str])
             shared = observable.dispersion if is_usual else None
             roles[0, unstated.index] = declared(template, series, shared)
         if family.correlation is not None:
-            roles[1, rows.index] = declared(family.correlation, series)
+            gaps = rows.sort_values("year").groupby("area").year.diff().dropna().to_numpy(int)
+            roles[1, rows.index] = declared(family.correlation_for(gaps), series)
         if family.has_sigma and series not in shared_by:
             roles[2, rows.index] = f"extra_sigma[{series}]"
     return ErrorModel(list(added.values()), *roles.tolist())
@@ -125,6 +131,7 @@ def as_arrays(frame: pd.DataFrame, labels: Trajectories, *, pooled: bool) -> Obs
         ),
         family=np.array([list(FAMILIES).index(name) for name in frame.family], int),
         weight=1 / repeats.to_numpy(float) if pooled else np.ones(len(frame)),
+        effort=frame.effort.fillna(1).to_numpy(float),
         is_index=(frame.kind == "index").to_numpy(),
         span=(last_years - frame.year.to_numpy(int)).astype(float),
         series=pd.factorize(frame.series)[0],
