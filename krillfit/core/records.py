@@ -58,6 +58,7 @@ class Posterior(TypedDict):
     thinning: NotRequired[int]
     median_nll: NotRequired[float]
     least_nll: NotRequired[float]
+    conflicts: NotRequired[dict[str, str]]  # a warning for each prior that the data contradict
 
 
 class FitRecord(_Run, _Search):

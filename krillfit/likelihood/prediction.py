@@ -1,11 +1,16 @@
 """Predict some observations from the others: forecasts, and leave-one-out densities."""
 
+import functools
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from krillfit.compiling.jit import jit
 from krillfit.core.model import Flags, Floats
-from krillfit.likelihood.observations import Comparison, Design, Observations, weighted_nll
+from krillfit.likelihood.observations import Comparison, Design, Observations, against, weighted_nll
 
 # A row that holds more than this share of what is known of its index's scale is its only row.
 _ALL_OF_IT = 1 - 1e-9
@@ -18,13 +23,35 @@ def forecasts(observed: Observations, comparison: Comparison, is_known: Flags) -
         return Design.of(observed).each("forecast", observed.rows, *arrays, xp=np)
 
 
-def scale_slopes(design: Design, observed: Observations, comparison: Comparison) -> jax.Array:
+def scale_slopes(observed: Observations, comparison: Comparison) -> Floats:
     """The slope of each row's location in ln of its index's scale."""
+    design = Design.of(observed)
+    if design.has_closed_form_scales:
+        return observed.is_index.astype(float)
+    return np.asarray(_scale_derivatives(design)(observed, comparison)[0])
 
-    def location(log_factor: jax.Array) -> jax.Array:
-        return design.each("locate", observed.rows, *_rescaled(observed, comparison, log_factor))[0]
 
-    return jax.jacfwd(location)(0.0)
+def scale_weights(observed: Observations, comparison: Comparison) -> Floats:
+    """Each row's part of the information on ln of its index's scale."""
+    design = Design.of(observed)
+    if design.has_closed_form_scales:
+        return observed.is_index * observed.weight / comparison.dispersion**2
+    return np.asarray(_scale_derivatives(design)(observed, comparison)[1])
+
+
+@functools.lru_cache(maxsize=8)
+def _scale_derivatives(design: Design) -> Callable[..., tuple[jax.Array, jax.Array]]:
+    def derivatives(observed: Observations, comparison: Comparison) -> Any:
+        def total(log_factors: jax.Array) -> tuple[jax.Array, jax.Array]:
+            moved = against(design, observed, *_rescaled(observed, comparison, log_factors))
+            return moved.nll.sum(), moved.location
+
+        # Every row has a factor of its own, and all the factors move together.
+        here, together = jnp.zeros(design.size), jnp.ones(design.size)
+        _, (weights, slopes) = jax.jvp(jax.grad(total, has_aux=True), (here,), (together,))
+        return slopes, weights
+
+    return jit(derivatives)
 
 
 def left_out_nll(design: Design, observed: Observations, comparison: Comparison) -> jax.Array:

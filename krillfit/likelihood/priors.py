@@ -37,6 +37,10 @@ class Prior:
             "" if math.isnan(self.first) else f"({self.first:g}, {self.second:g})"
         )
 
+    @property
+    def is_flat(self) -> bool:
+        return self.family in ("uniform", "loguniform")
+
     def log_density(self, value: Any) -> jax.Array:
         """Up to a constant, which leaves a normal's as −z²/2."""
         if self.family == "uniform":
@@ -85,6 +89,12 @@ class Truncated:
 
     def cdf(self, values: Floats) -> Floats:
         return (self.whole.cdf(values) - self.whole.cdf(self.lower)) / self.mass
+
+    def tail(self, value: float) -> float:
+        """The chance of anything beyond this value, on whichever side has less."""
+        below = self.whole.cdf(value) - self.whole.cdf(self.lower)
+        above = self.whole.sf(value) - self.whole.sf(self.upper)
+        return float(min(below, above) / self.mass)
 
     def quantiles(self, chances: Floats) -> Floats:
         found = self.whole.ppf(self.whole.cdf(self.lower) + chances * self.mass)

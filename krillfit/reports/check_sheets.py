@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from krillfit.core.intervals import cutoff
+from krillfit.core.measures import wilson_interval
 from krillfit.core.records import as_fit, level_of
 from krillfit.core.result import Result
 from krillfit.core.wording import number
@@ -44,6 +45,7 @@ def posterior_verdict(result: Result) -> list[str]:
             f"{len(summary)} parameters nearly all the volume is among poorer fits. So the two "
             "intervals can rightly differ, and where they do, the answer rests on the priors."
         )
+    remarks += facts.get("conflicts", {}).values()
     divergences = f", and divergences {facts['divergences']:.2%}" if is_nuts else ""
     return [
         f"The chains converged: R-hat is at most {summary.rhat.max():.4f}, bulk ESS at least "
@@ -57,7 +59,8 @@ def posterior_sheet(result: Result) -> Sheet:
     table = result.tables["posterior"]
     shown = table.round({"ess_bulk": 0, "ess_tail": 0}).assign(rhat=table.rhat.map("{:.3f}".format))
     if "contraction" in table:
-        shown["contraction"] = table.contraction.map("{:.0%}".format)
+        conflicts = table.name.isin(as_fit(result.record)["posterior"].get("conflicts", {}))
+        shown["contraction"] = table.contraction.map("{:.0%}".format).mask(conflicts, "conflict")
     columns = {"name": "Name", "prior": "Prior", "median": "Median", "contraction": "Narrowed by"}
     return sheet(shown, columns | {"rhat": "R-hat", "ess_bulk": "Bulk ESS", "ess_tail": "Tail ESS"})
 
@@ -106,7 +109,9 @@ def diagnostic_tables(result: Result, check: str) -> Iterator[Table]:
         yield Table(
             "Hindcast skill",
             sheet(
-                tables["hindcast"], columns | {"naive_mae": "That of no change", "mase": "MASE"}, 3
+                tables["hindcast"].dropna(subset="mae"),
+                columns | {"naive_mae": "That of no change", "mase": "MASE"},
+                3,
             ),
             "Each value is predicted from the years before it. With a MASE under 1, the model "
             "beats a forecast of no change. Errors are of logarithms, for a lognormal series.",
@@ -128,5 +133,8 @@ def diagnostic_tables(result: Result, check: str) -> Iterator[Table]:
             "mean_bias": "Mean bias",
             "median_bias": "Median bias",
         }
-        columns |= {"coverage": "Coverage", "coverage_se": "Its SE"}
-        yield Table("Bias and coverage in simulated data", sheet(tables["self_test"], columns, 3))
+        columns |= {"coverage": "Coverage", "lower": "Its 95% limits: lower", "upper": "Upper"}
+        table = tables["self_test"].dropna(subset="coverage")
+        lower, upper = wilson_interval(table.coverage, table.replicates)
+        shown = sheet(table.assign(lower=lower, upper=upper), columns, 3)
+        yield Table("Bias and coverage in simulated data", shown)

@@ -18,7 +18,6 @@ _MOST_SERIES = 55  # on a page of the years with data
 _LONGEST_LINE = 26  # letters, in the title of a panel
 _MOST_LAYERS = 7
 _MOST_TRACKS = 200  # areas of one series, in its panel
-_SCALED = ["value", "lower", "upper"]
 
 
 def marked(observed: pd.DataFrame, inputs: Sequence[Mapping[str, str]]) -> pd.DataFrame:
@@ -26,14 +25,30 @@ def marked(observed: pd.DataFrame, inputs: Sequence[Mapping[str, str]]) -> pd.Da
     files = [PurePosixPath(each["file"]).name for each in inputs if each["status"] == "assumed"]
     # A reference set of release 0.1.0 has no column for the file.
     names = observed.reindex(columns=["file"]).file.astype(str).replace(r".*[/\\]", "", regex=True)
-    return observed.assign(is_assumed=names.isin(files))
+    observed = observed.assign(is_assumed=names.isin(files))
+    return observed if "sd_below" in observed else _with_whiskers(observed)
+
+
+def _with_whiskers(observed: pd.DataFrame) -> pd.DataFrame:
+    """A reference set, or a fit of release 0.2.0 or earlier, stores only each row's sigma."""
+    from krillfit.likelihood.families import FAMILIES, LOGNORMAL  # slow to import
+
+    names = observed.get("family", [LOGNORMAL.name] * len(observed))
+    per_sigma = np.array([FAMILIES[name].log_sd_per_sigma for name in names], float)
+    factor = np.exp(per_sigma * observed.get("total_sigma", observed.sigma))
+    return observed.assign(sd_below=observed.value / factor, sd_above=observed.value * factor)
 
 
 def series_figures(
-    runs: pd.DataFrame, observed: pd.DataFrame, units: Mapping[str, str], band: str
+    runs: pd.DataFrame,
+    observed: pd.DataFrame,
+    units: Mapping[str, str],
+    band: str,
+    index_fits: pd.DataFrame | None = None,
 ) -> Iterator[Picture]:
     """A panel for each series. Where they fill several figures, the first has the longest."""
     paths = dict(iter(runs.groupby(["group", "area"], sort=False)))
+    fitted = {} if index_fits is None else dict(iter(index_fits.groupby("series")))
     series = list(observed.groupby("series", sort=False))
     longest = sorted(range(len(series)), key=lambda i: -len(series[i][1]))
     for number, places in enumerate(pages := canvas.pages(longest)):
@@ -43,14 +58,16 @@ def series_figures(
             "Year",
             "In the units of each series",
         )
-        for axes, (_, rows) in zip(panels.axes, page, strict=True):
-            _draw_series(axes, rows, paths, band)
+        for axes, (name, rows) in zip(panels.axes, page, strict=True):
+            _draw_series(axes, rows, paths, band, fitted.get(name))
         shown = [
             paths[place] for _, rows in page for place in rows.groupby(["group", "area"]).groups
         ]
         text = trajectory_figures.caption(shown, [rows for _, rows in page], is_scaled=False)
         if any((rows.kind == "index").any() for _, rows in page):
-            text += " For an index, the model and its band are multiplied by the fitted scale."
+            text += " For an index, the model is multiplied by the fitted scale."
+        if any(name in fitted for name, _ in page):
+            text += " The band of an index is that of this product, by the delta method."
         if any(rows.area.nunique() > 1 for _, rows in page):
             text += " A series over several areas has a line for each, and no band."
         if any(rows.groupby(["group", "area"]).ngroups > _MOST_TRACKS for _, rows in page):
@@ -69,21 +86,29 @@ def _title(name: str, rows: pd.DataFrame, units: Mapping[str, str]) -> str:
 
 
 def _draw_series(
-    axes: Axes, rows: pd.DataFrame, paths: Mapping[tuple[str, str], pd.DataFrame], band: str
+    axes: Axes,
+    rows: pd.DataFrame,
+    paths: Mapping[tuple[str, str], pd.DataFrame],
+    band: str,
+    index_fit: pd.DataFrame | None,
 ) -> None:
     tracks = list(rows.groupby(["group", "area"], sort=False))[:_MOST_TRACKS]
     first, last = rows.year.min(), rows.end_year.fillna(rows.year).max()
-    margin, levels = max(3, (last - first) // 8), [*rows.value[rows.kind != "trend"].dropna()]
+    per_unit = rows.value / trajectory_figures.exposures(rows)
+    margin, levels = max(3, (last - first) // 8), [*per_unit[rows.kind != "trend"].dropna()]
     for place, own in tracks:
-        run = paths[place][paths[place].year.between(first - margin, last + margin)]
-        if (own.kind == "index").any():
-            scale = trajectory_figures.index_scale(own, run)
-            run = run.assign(**{name: run[name] * scale for name in _SCALED if name in run})
+        run = paths[place] if index_fit is None else index_fit
+        run = run[run.year.between(first - margin, last + margin)]
+        if index_fit is None and (own.kind == "index").any():
+            # The band of the model's own value, times the scale, would be far too wide.
+            run = run[["year"]].assign(value=run.value * trajectory_figures.index_scale(own, run))
         if len(tracks) == 1:
-            trajectory_figures.draw_run(axes, run, None, "Model", band)
+            trajectory_figures.draw_run(
+                axes, run, None, "Model", band if index_fit is None else "Band of an index"
+            )
         else:
             axes.plot(run.year.to_numpy(), run.value.to_numpy(), color=MODEL, lw=0.7, label="Model")
-            own = own.assign(low=own.low.where(own.value.isna()), total_sigma=np.nan)
+            own = own.assign(low=own.low.where(own.value.isna()), sd_below=np.nan)
         trajectory_figures.draw_observations(axes, own, run, is_scaled=False)
         levels += [run.value.min(), run.value.max()]
     if min(levels) > 0 and max(levels) > 60 * min(levels):
@@ -150,7 +175,7 @@ def catch_figures(catches: pd.DataFrame | None, units: Mapping[str, str]) -> Ite
             years, base = table.index.to_numpy(), np.zeros(len(table))
             for name, values in table.items():
                 style = canvas.area_style(names.index(name))
-                label = name if len(names) > 1 else f"_{name}"
+                label = name if len(names) > 1 else canvas.unlisted(name)
                 axes.fill_between(
                     years, base, base := base + values.to_numpy(), step="mid", label=label, **style
                 )

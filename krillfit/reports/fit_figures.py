@@ -176,7 +176,7 @@ def _draw_chart(axes: Axes, panel: pd.DataFrame, labels: list[str], *, stacked: 
             axes.fill_between(x, base, base + y, label=label, **canvas.area_style(place))
             base = base + y
         else:
-            shown = label if panel.label.nunique() > 1 else f"_{label}"
+            shown = label if panel.label.nunique() > 1 else canvas.unlisted(label)
             axes.plot(x, y, label=shown, **canvas.line_style(place))
             axes.fill_between(
                 x,

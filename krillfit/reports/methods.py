@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 
+import pandas as pd
+
 from krillfit.core.intervals import cutoff
 from krillfit.core.records import as_fit, as_projection
 from krillfit.core.result import Result
@@ -68,6 +70,14 @@ def _estimation(result: Result) -> Iterator[str]:
     if "effects" in result.tables:
         count = counted(len(result.tables["effects"]), "random effect")
         yield f"Laplace's approximation integrated out {count}."
+        if (result.residuals.kind == "index").any():
+            yield (
+                "The scale of each index was integrated out with them, under a flat prior on its "
+                "logarithm. So the variances are restricted maximum likelihood (REML) estimates."
+            )
+    parameters = result.tables["parameters"]
+    if "prior" in parameters and parameters.prior.any():
+        yield f"The priors in the fit were {_priors(parameters, parameters)}."
     yield f"The verdict was: {result.headline}."
     if len(bound := estimates.name[estimates.on_bound != ""]):
         yield f"On a bound: {listing(bound, _MOST)}."
@@ -82,6 +92,18 @@ def _estimation(result: Result) -> Iterator[str]:
             f"The posterior was sampled by {sampler}, in {posterior['chains']} chains of "
             f"{posterior['draws']:,} draws, which {verdict}."
         )
+        yield f"Its priors were {_priors(result.tables['posterior'], parameters)}."
+
+
+def _priors(table: pd.DataFrame, parameters: pd.DataFrame) -> str:
+    """Each of those in `table`, with the bounds at which it is cut off."""
+    bounds = parameters.set_index("name")
+    texts = [
+        f"{row.name} ~ {row.prior} on [{number(bounds.lower_bound[row.name])}, "
+        f"{number(bounds.upper_bound[row.name])}]"
+        for row in table[table.prior != ""].itertuples()
+    ]
+    return listing(texts, len(texts))
 
 
 def _projection(result: Result) -> Iterator[str]:

@@ -3,10 +3,11 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from krillfit.core.measures import UNFISHED_STRATEGY
+from krillfit.core.measures import UNFISHED_STRATEGY, wilson_interval
 from krillfit.reports import canvas
 from krillfit.reports.canvas import FAINT, INK, Panels, Picture
 from krillfit.reports.risk_sheets import shown_cases
@@ -72,9 +73,10 @@ class RiskFigures:
             )
             for axes, (_, table, name) in zip(figure.axes, page, strict=True):
                 for strategy, rows in table.groupby("strategy", sort=False):
-                    x, y, error = (rows[c].to_numpy() for c in ("catch", name, f"{name}_se"))
-                    self._curve(axes, strategy, x, y, (y - 1.96 * error, y + 1.96 * error))
-                axes.set_ylim(-0.02 * (top := max(0.05, 1.1 * table[name].max())), min(top, 1.04))
+                    x, y = rows.catch.to_numpy(), rows[name].to_numpy()
+                    self._curve(axes, strategy, x, y, _interval(rows, name))
+                top = max(0.05, 1.05 * np.nanmax(_interval(table, name)[1]))
+                axes.set_ylim(-0.02 * top, min(top, 1.04))
             yield figure.picture(
                 "The trade-off between catch and risk",
                 f"Each dot is one level of fishing. Depleted means under {level} of the same trial "
@@ -167,6 +169,17 @@ class RiskFigures:
         axes.set_ylim(max(least, 0), min(max(high, 1.03), 3) if is_relative else high)
         canvas.use_year_labels(axes.xaxis)
         canvas.use_compact_labels(axes.yaxis)
+
+
+def _interval(summary: pd.DataFrame, name: str) -> tuple[Any, Any]:
+    """Wilson's, for as many independent trials as would give the same standard error.
+
+    A share of several stocks varies less between trials than one stock's depletion does.
+    """
+    share, error = summary[name], summary[f"{name}_se"]
+    independent = summary.get("independent_trials", summary.trials)
+    equivalent = (share * (1 - share) / error**2).where(error > 0, independent)
+    return wilson_interval(share.to_numpy(), equivalent)
 
 
 def _split(table: pd.DataFrame, columns: list[str]) -> dict[Place, dict[str, Any]]:

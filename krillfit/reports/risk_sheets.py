@@ -11,7 +11,7 @@ from krillfit.core.measures import (
     KRILL_LOW,
     MOST_RECOVERY_YEARS,
     UNFISHED_STRATEGY,
-    Z95,
+    wilson_interval,
 )
 from krillfit.core.records import as_projection
 from krillfit.core.result import Result
@@ -39,7 +39,7 @@ def meanings(record: Mapping[str, Any]) -> dict[str, str]:
 def _with_error(table: pd.DataFrame, column: str, error: str) -> list[str]:
     """Where no trial failed, or every one did, there is a count and its 95% limit instead."""
     independent = table.get("independent_trials", table.trials)
-    limits = Z95**2 / (independent + Z95**2)  # Wilson's
+    _, limits = wilson_interval(0, independent)
     if "upper" in table:
         limits = table.upper.where(table[column] == 0, 1 - table.lower)
 

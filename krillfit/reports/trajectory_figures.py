@@ -112,12 +112,14 @@ def caption(runs: list[pd.DataFrame], points: list[pd.DataFrame], *, is_scaled: 
             "not identified; a fit with profiles gives one."
         )
     kinds = {kind for table in points for kind in table.kind}
-    if any(t.get("total_sigma", t.sigma)[t.kind != "trend"].notna().any() for t in points):
+    if any(t.sd_below[t.kind != "trend"].notna().any() for t in points):
         text += (
             " Thin whiskers are one standard deviation of the error that the likelihood assumes."
         )
     if "index" in kinds and is_scaled:
         text += " An index is scaled to the model, and each in a panel has its own marker."
+    if any("effort" in table and table.effort.notna().any() for table in points):
+        text += " An observation that has an effort is divided by it."
     if "trend" in kinds:
         text += " A trend is drawn with its observed slope, at the model's level."
     return text + (_KEY if any(run.value.max() >= 1000 for run in runs) else "")
@@ -153,12 +155,17 @@ def draw_run(
     canvas.use_compact_labels(axes.yaxis)
 
 
+def exposures(rows: pd.DataFrame) -> np.ndarray:
+    """Each row's trials or effort. Its value is drawn for one trial, or for one unit of effort."""
+    return rows.reindex(columns=["trials", "effort"]).astype(float).prod(axis=1).to_numpy()
+
+
 def index_scale(rows: pd.DataFrame, run: pd.DataFrame) -> float:
     """An index's q: its own units for each of the model's."""
     rows, model = rows[rows.kind == "index"], run.set_index("year").value
-    trials = rows.get("trials", pd.Series(1.0, rows.index)).fillna(1)
+    per_unit = rows.get("predicted", rows.value) / exposures(rows)
     with np.errstate(all="ignore"):
-        offsets = np.log(rows.get("predicted", rows.value) / trials / model[rows.year].to_numpy())
+        offsets = np.log(per_unit / model[rows.year].to_numpy())
     return float(np.exp(np.nan_to_num(offsets[np.isfinite(offsets)].mean())))
 
 
@@ -181,7 +188,7 @@ def draw_observations(
     for key in (distinct := dict.fromkeys(keys)):
         series, kind, is_assumed = key
         rows = others[[each == key for each in keys]] if len(distinct) > 1 else others
-        scale = 1 / rows.get("trials", pd.Series(1.0, rows.index)).fillna(1).to_numpy()
+        scale = 1 / exposures(rows)
         marker, label = "o", "Observed"
         if kind == "index" and is_scaled:
             scale *= 1 / index_scale(points[points.series == series], run)
@@ -190,8 +197,8 @@ def draw_observations(
         if is_assumed:
             marker, label = "x", "Assumed"
         years, values = rows.year.to_numpy(), rows.value.to_numpy() * scale
-        spread = np.exp(rows.get("total_sigma", rows.sigma).to_numpy())
-        canvas.whiskers(axes, years, values / spread, values * spread, color=FAINT, lw=0.6)
+        below, above = rows.sd_below.to_numpy() * scale, rows.sd_above.to_numpy() * scale
+        canvas.whiskers(axes, years, below, above, color=FAINT, lw=0.6)
         is_range = rows.value.isna().to_numpy()
         low, high = rows.low.to_numpy() * scale, rows.high.to_numpy() * scale
         if (has_both := ~np.isnan(low + high) & ~is_range).any():

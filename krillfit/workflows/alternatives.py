@@ -9,7 +9,7 @@ import pandas as pd
 from krillfit.core.errors import InputError
 from krillfit.core.progress import Progress
 from krillfit.core.wording import listing, number
-from krillfit.inference.estimate import Estimate, Plan, estimate, search
+from krillfit.inference.estimate import Estimate, Plan, estimate, find_minima
 from krillfit.inference.search.starts import anchor_levels, known_starts, starting_points
 from krillfit.inputs.config import Alternative
 from krillfit.workflows.problem import Changes, Problem
@@ -82,7 +82,7 @@ def compare(
             else starting_points(objective, min(starts, _STARTS), seed)
         )
         own = Plan(found.level, () if is_brief else quantities, seed=seed)
-        refit = estimate(objective, search(objective, [nearby, *more], 0, seed), own)
+        refit = estimate(objective, find_minima(objective, [nearby, *more], 0, seed).points, own)
         table = limits_table(other, quantities, refit)
         table.insert(0, "alternative", name)
         tables.append(table.assign(nll=refit.best.nll, converged=refit.verdict.converged))

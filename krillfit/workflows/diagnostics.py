@@ -1,6 +1,7 @@
 """The checks that an assessment review asks for, each by fitting again to changed data."""
 
 import contextlib
+import copy
 import dataclasses
 import itertools
 import math
@@ -11,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from krillfit.core.errors import InputError, unknown
+from krillfit.core.measures import wilson_interval
 from krillfit.core.model import Flags, Floats
 from krillfit.core.names import select
 from krillfit.core.progress import Progress
@@ -19,7 +21,7 @@ from krillfit.core.result import Result
 from krillfit.core.wording import counted, listing, number
 from krillfit.core.workers import Workers
 from krillfit.inference.effects.laplace import VOLUME
-from krillfit.inference.estimate import Estimate, Plan, estimate, search
+from krillfit.inference.estimate import Estimate, Plan, across_branches, estimate, find_minima
 from krillfit.inference.objective.objective import Objective
 from krillfit.inference.objective.point import Point
 from krillfit.inference.objective.quantities import Quantity
@@ -38,6 +40,10 @@ CHECKS = ("jitter", "retrospective", "leave-out", "self-test")
 EFFECTS = "effects"  # the checks that the fit of a large model leaves out
 
 _JITTER = 0.1  # the standard deviation of a start, as a share of the width of the bounds
+_TERMS_REMEDY = (
+    "To get those figures, give the term's data as observations; or if it is a penalty, give it as "
+    "a prior."
+)
 Tables = dict[str, pd.DataFrame]
 
 
@@ -53,8 +59,8 @@ class Request:
 
 
 def _refit(objective: Objective, start: Floats, plan: Plan) -> Estimate:
-    minima = search(objective, [start, objective.space.start], plan.hops, plan.seed)
-    return estimate(objective, minima, plan)
+    minima = find_minima(objective, [start, objective.space.start], plan.hops, plan.seed)
+    return estimate(objective, minima.points, plan)
 
 
 @dataclass(frozen=True)
@@ -137,6 +143,10 @@ def _jitter(bench: _Bench) -> tuple[Tables, list[str]]:
     for _ in range(count):
         ends.append(minimise(objective, usable_start(objective, jittered)))
         advance()
+    # As in a fit, the best end is tried on the other peaks of any random effects. A copy of the
+    # objective follows those, so that later checks stay on the stored fit's peak.
+    lowest = int(np.argmin([point.nll for point in ends]))
+    ends[lowest], _ = across_branches(copy.copy(objective), ends[lowest], bench.progress)
     rises = np.array([point.nll for point in ends]) - bench.best.nll
     table = tabulate.point_table(
         bench.problem, [p.x for p in ends], run=range(1, count + 1), nll=[p.nll for p in ends]
@@ -206,8 +216,6 @@ def _retrospective(bench: _Bench) -> tuple[Tables, list[str]]:
     spans += problem.objective.conditional_errors(bench.best, reader)
     is_estimated = spans > 1e-9 * np.abs(reader.values(bench.best))
     advance, remarks = bench.progress("Retrospective", len(last_years)), []
-    if problem.data_terms:
-        remarks.append(f"The term {listing(problem.data_terms)} has no years, so is in every peel.")
     runs, estimates, forecasts = [], [], []
     for peel, last_year in enumerate(last_years, start=1):
         peeled = years > last_year
@@ -239,7 +247,18 @@ def _retrospective(bench: _Bench) -> tuple[Tables, list[str]]:
     }
     joined = {name: pd.concat(parts, ignore_index=True) for name, parts in tables.items()}
     joined["mohns_rho"] = mohns_rho(joined["retrospective"])
-    return joined | {"hindcast": hindcast.skill(joined["retrospective_forecasts"])}, remarks
+    joined["hindcast"] = hindcast.skill(joined["retrospective_forecasts"])
+    if problem.data_terms:
+        joined["mohns_rho"]["rho"] = math.nan
+        joined["hindcast"][["mae", "mase"]] = math.nan
+        joined["retrospective_forecasts"][["log_error", "residual", "error"]] = math.nan
+        remarks.insert(
+            0,
+            f"Mohn's ρ and the hindcast are not given. The likelihood term "
+            f"{listing(map(repr, problem.data_terms))} has no years, so its data stay in every "
+            f"peel and hold it close to the full fit. {_TERMS_REMEDY}",
+        )
+    return joined, remarks
 
 
 def _leave_out(bench: _Bench) -> tuple[Tables, list[str]]:
@@ -316,16 +335,23 @@ def _self_test(bench: _Bench) -> tuple[Tables, list[str]]:
         replicates=("covered", "size"),
     )
     summary["coverage_se"] = np.sqrt(summary.coverage * (1 - summary.coverage) / summary.replicates)
+    summary["coverage_lower"], summary["coverage_upper"] = wilson_interval(
+        summary.coverage, summary.replicates
+    )
     used = usable.replicate.nunique()
-    remarks = [
-        f"{used} of {counted(count, 'replicate')} converged. Their {bench.level:.0%} profile "
-        f"intervals held the true value in {usable.covered.mean():.1%} of cases. This assumes "
-        "that errors are independent, follow their families, and are as large as stated."
-        if used
-        else f"None of {counted(count, 'replicate')} converged."
-    ]
+    remarks = [f"{used or 'None'} of {counted(count, 'replicate')} converged."]
     if problem.data_terms:
-        remarks.append(f"{unsimulated(problem)} So the coverage is not that of the level.")
+        summary[summary.columns.drop(["truth", "replicates"])] = math.nan
+        remarks.append(
+            f"Bias and coverage are not given. {unsimulated(problem)} The replicates therefore "
+            f"vary less than real data would. {_TERMS_REMEDY}"
+        )
+    elif used:
+        remarks[0] += (
+            f" Their {bench.level:.0%} profile intervals held the true value in "
+            f"{usable.covered.mean():.1%} of cases. This assumes that errors are independent, "
+            "follow their families, and are as large as stated."
+        )
     if names := [
         space.free_names[i] for i in np.flatnonzero(~feasible_set(problem.objective).inside(truth))
     ]:

@@ -88,7 +88,7 @@ def checks(problem: Problem, found: Estimate, progress: Progress, *, at_any_size
     if not isinstance(objective, LaplaceObjective):
         return Checks()
     is_sound_fit = found.curvature is not None and found.verdict.converged
-    warnings = list(_variances_on_bounds(objective, found)) if is_sound_fit else []
+    warnings = list(_variances_on_bounds(problem, objective, found)) if is_sound_fit else []
     findings = list(_route_note(objective))
     is_large = (
         len(objective.arguments.effects) > limits.CHECKED_EFFECTS
@@ -159,13 +159,21 @@ def _approximation(
     return warnings, [f"{finding}."]
 
 
-def _variances_on_bounds(objective: LaplaceObjective, found: Estimate) -> Iterator[str]:
-    """A parameter is known for a standard deviation by what it does, whatever its name."""
+def _variances_on_bounds(
+    problem: Problem, objective: LaplaceObjective, found: Estimate
+) -> Iterator[str]:
+    """A parameter is known for a standard deviation by what it does, whatever its name.
+
+    It is an observation's dispersion or acts on the density of the effects; and doubling it makes
+    some effects less certain.
+    """
     space, x = objective.space, found.best.x
     rows = pd.Series([effect.name for effect in objective.model.random]).repeat(
         [math.prod(effect.shape) for effect in objective.model.random]
     )
-    dispersions = {space.names[i] for i in objective.observations.dispersion if i >= 0}
+    places = np.union1d(objective.observations.dispersion, objective.observations.extra_sigma)
+    dispersions = {space.names[i] for i in places if i >= 0}
+    is_density = np.isin(objective.terms[:-1], problem.traced.densities)
     for name, side in found.verdict.on_bound.items():
         i = space.free_names.index(name)
         if side != "lower" or space.free[i].lower < 0:
@@ -173,6 +181,10 @@ def _variances_on_bounds(objective: LaplaceObjective, found: Estimate) -> Iterat
         moved = x.copy()
         moved[i] = space.vector({**space.values(x), name: 2 * space.free[i].lower or 1e-6})[i]
         try:
+            modes = objective.likeliest(x)
+            before, after = (objective.at(each, modes).terms[is_density] for each in (x, moved))
+            if name not in dispersions and np.array_equal(before, after):
+                continue
             growth = objective.effects(moved)[1] / objective.effects(x)[1]
         except InnerFailure:
             continue

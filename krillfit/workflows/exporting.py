@@ -82,7 +82,7 @@ def _r_tables(run: Mapping[str, pd.DataFrame], result: Result) -> dict[str, pd.D
     observed = result.tables.get("residuals", result.tables.get("observations"))
     columns = {
         "trajectories": ["group", "area", "year", "step", "value", "se", "lower", "upper"],
-        "observations": [*labels, "family", "value", "low", "high", "trials", "sigma"],
+        "observations": [*labels, "family", "value", "low", "high", "trials", "sigma", "effort"],
         "residuals": [*labels, "value", "predicted", "log_residual", "residual", "nll"],
         **{name: ["name", "estimate", "se", "lower", "upper"] for name in ("estimates", "derived")},
     }
@@ -112,7 +112,9 @@ def _with_draws(
 
     derived = fitting.derived_quantities(problem)
     reader, (template,) = Reader.of(derived, len(best.quantities)), whole.sets
-    sets, runs = [], []
+    sets, runs, priors = [], [], {}
+    if not request.hessian:
+        priors = dict(result.tables["posterior"][["name", "prior"]].to_numpy())
     for number, point in enumerate(points, start=1):
         values, run = problem.space.values(point.x), None
         if isinstance(objective := problem.objective, LaplaceObjective):
@@ -122,7 +124,10 @@ def _with_draws(
             point = point._replace(quantities=run.quantities)
         values |= dict(zip((q.name for q in derived), reader.values(point).tolist(), strict=True))
         entries = [
-            entry.model_copy(update={"value": values[entry.name]}) for entry in template.values
+            entry.model_copy(
+                update={"value": values[entry.name], "prior": priors.get(entry.name, entry.prior)}
+            )
+            for entry in template.values
         ]
         facts = {
             "set": number,

@@ -14,7 +14,7 @@ from krillfit.core.progress import Progress
 from krillfit.core.result import Result, yearly
 from krillfit.core.wording import listing, spelt_out
 from krillfit.core.workers import Workers
-from krillfit.inference.estimate import Plan, estimate, search
+from krillfit.inference.estimate import Plan, estimate, find_minima
 from krillfit.inference.search.starts import starting_points
 from krillfit.models.plausible import LEAD
 from krillfit.storage.journal import Journal, Piece
@@ -34,16 +34,16 @@ def fit_member(context: tuple[Problem, Options], member: Member) -> Piece:
         objective, free = problem.objective, fitting.free_quantities(problem)
         quantities = [*free, *problem.named_quantities]
         starts = starting_points(objective, options.starts, options.seed)
-        minima = search(objective, starts, problem.config.hops, options.seed)
-        notes = fitting.follow_best_branch(problem, minima)
+        minima = find_minima(objective, starts, problem.config.hops, options.seed)
+        notes = list(effects.several_modes(minima.best.nll, minima.other_peaks))
         wanted = (
             [*fitting.usually_profiled(problem), *problem.named_quantities]
             if options.profile and free
             else []
         )
-        wanted = fitting.profilable(problem, fitting.lowest(minima), wanted)
+        wanted = fitting.profilable(problem, minima.best, wanted)
         plan = Plan(options.level, wanted, hops=problem.config.hops, seed=options.seed)
-        found = estimate(objective, minima, plan)
+        found = estimate(objective, minima.points, plan)
         appraisal = appraise(problem, found)
     except Exception as error:
         reason = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"

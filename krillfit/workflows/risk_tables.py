@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from krillfit.core.labels import ALL_AREAS
-from krillfit.core.measures import UNFISHED_STRATEGY, Z95
+from krillfit.core.measures import UNFISHED_STRATEGY, wilson_interval
 from krillfit.core.model import Floats
 from krillfit.core.wording import listing
 from krillfit.models.collapse import COLLAPSE
@@ -100,13 +100,8 @@ def _parts(
 
 
 def _probabilities(tally: Tally, measure: str) -> Columns:
-    """With Wilson's 95% interval, which still has a width where no trial, or every one, failed."""
     chance, error, trials = tally.estimate(measure)
-    pull = divide(np.full_like(trials, Z95**2 * tally.repeats), trials)
-    centre, half = chance + pull / 2, np.sqrt(pull * chance * (1 - chance) + pull**2 / 4)
-    lower, upper = (
-        np.clip((centre + side * half) / (1 + pull), 0, 1).round(12) for side in (-1, 1)
-    )
+    lower, upper = wilson_interval(chance, trials / tally.repeats)
     return {
         "probability": chance,
         "se": error,

@@ -26,7 +26,7 @@ from krillfit.likelihood.observations import constants
 from krillfit.likelihood.prediction import left_out_nll
 from krillfit.likelihood.residuals import new_observations
 from krillfit.storage.posterior_file import posterior_file
-from krillfit.workflows import effects, tabulate
+from krillfit.workflows import effects, prior_checks, tabulate
 from krillfit.workflows.problem import Changes, Problem
 from krillfit.workflows.profiling import profile, stored_point
 from krillfit.workflows.records import plain
@@ -98,10 +98,12 @@ def sample(
     tables = {name: table for name, table in result.tables.items() if name not in _TABLES}
     tables["posterior_draws"] = tabulate.point_table(problem, list(flat), chain=chain, draw=draw)
     level, extra, runs = level_of(result.record), {}, _runs(found)
+    conflicts = {}
     if not faults:
         summary = summary.join(
             pd.DataFrame([_summarise(p, x, level) for p, x in zip(space.free, flat.T, strict=True)])
         )
+        conflicts = prior_checks.conflicts(space.free, summary["median"], "posterior median")
         tables["intervals"] = _intervals(space.free, result.estimates, summary, level)
         tables["posterior_densities"] = pd.concat(
             [_densities(p, x) for p, x in zip(space.free, flat.T, strict=True)], ignore_index=True
@@ -119,11 +121,15 @@ def sample(
 
     facts = {"converged": not faults, "faults": faults, "divergences": divergences, **effort}
     facts |= {"method": found.method, "reason": found.reason, "thinning": chains.thinning, **extra}
+    facts["conflicts"] = conflicts
+    record = as_fit(result.record)
+    outdated = record["posterior"].get("conflicts", {}).values() if "posterior" in record else ()
+    warnings = [*conflicts.values(), *(text for text in result.warnings if text not in outdated)]
     pointwise = -runs.pointwise - constants(problem.objective.structure.design, problem.arrays)
     attributes = {"fit_id": result.record["fit_id"], "converged": int(not faults)}
     return dataclasses.replace(
         result,
-        record={**as_fit(result.record), "posterior": plain(facts)},
+        record={**record, "warnings": warnings, "posterior": plain(facts)},
         tables=tables,
         files={
             **result.files,

@@ -17,23 +17,25 @@ from krillfit.inference.objective.quantities import Quantity
 from krillfit.inference.objective.reader import Reader
 from krillfit.likelihood.families import FAMILIES
 from krillfit.likelihood.observations import Comparison
+from krillfit.likelihood.priors import prior_of
 from krillfit.likelihood.residuals import quantile_residuals, whiskers
 from krillfit.workflows.problem import Problem
 
 _STEPPED = "has no slope here, as when it changes in steps: no SE, and limits may be too narrow"
 
 
-def _read(problem: Problem, reader: Reader, found: Estimate) -> tuple[Floats, Floats, Flags]:
-    """Values and standard errors; and which quantities rest on random effects."""
+def standard_errors(problem: Problem, reader: Reader, found: Estimate) -> tuple[Floats, Flags]:
+    """By the delta method; and which quantities rest on random effects."""
     values = reader.values(found.best)
     if found.curvature is None:
-        return values, np.full(len(values), np.nan), np.zeros(len(values), bool)
+        return np.full(len(values), np.nan), np.zeros(len(values), bool)
     gradients = reader.gradients(found.best)
     errors = found.standard_errors(gradients)
     conditional = problem.objective.conditional_errors(found.best, reader)
-    if (is_random := conditional > 0).any():
+    is_random = conditional > 0
+    if is_random.any():
         errors[is_random] = found.standard_errors(gradients[is_random], hold_bounds=True)
-    return values, np.where(np.isfinite(values), np.hypot(errors, conditional), np.nan), is_random
+    return np.where(np.isfinite(values), np.hypot(errors, conditional), np.nan), is_random
 
 
 def _changes_unseen(problem: Problem, found: Estimate, reader: Reader, errors: Floats) -> Flags:
@@ -53,7 +55,8 @@ def _changes_unseen(problem: Problem, found: Estimate, reader: Reader, errors: F
 def limits_table(problem: Problem, quantities: Sequence[Quantity], found: Estimate) -> pd.DataFrame:
     """Estimates with their errors and profile limits, of parameters or of derived quantities."""
     reader = Reader.of(quantities, len(found.best.quantities))
-    values, errors, is_random = _read(problem, reader, found)
+    values = reader.values(found.best)
+    errors, is_random = standard_errors(problem, reader, found)
     is_stepped = _changes_unseen(problem, found, reader, errors)
     errors[is_stepped] = np.nan
     exact = problem.space.values(found.best.x)
@@ -85,7 +88,7 @@ def limits_table(problem: Problem, quantities: Sequence[Quantity], found: Estima
     columns = ["name", "estimate", "se", *Interval._fields, "on_bound", "note", "unit"]
     table = pd.DataFrame(rows, columns=columns)
     if is_random.any():
-        table.loc[is_random, ["lower", "upper"]] = _delta_limits(values, errors, found.level)[
+        table.loc[is_random, ["lower", "upper"]] = delta_limits(values, errors, found.level)[
             is_random
         ]
         table.loc[is_random, "note"] = "delta-method limits, as it rests on random effects"
@@ -119,34 +122,25 @@ def _note(name: str, interval: Interval | None, found: Estimate) -> str:
 
 
 def parameter_table(problem: Problem, x: Floats) -> pd.DataFrame:
-    values = problem.space.values(x)
-    return pd.DataFrame(
-        [
-            {
-                "name": p.name,
-                "value": values[p.name],
-                "role": "tied" if p.tie else "estimated" if p.free else "fixed",
-                "tied_to": p.tie or "",
-                "lower_bound": float(p.lower),
-                "upper_bound": float(p.upper),
-                "scale": p.scale,
-                "unit": p.unit,
-                "source": "" if p.free or p.tie else p.source,
-            }
-            for p in problem.space.parameters
-        ],
-        columns=[
-            "name",
-            "value",
-            "role",
-            "tied_to",
-            "lower_bound",
-            "upper_bound",
-            "scale",
-            "unit",
-            "source",
-        ],
-    )
+    """The column `prior` has only those that count in the fit."""
+    values, counts_priors = problem.space.values(x), problem.settings["fit_priors"]
+    rows = [
+        (
+            p.name,
+            values[p.name],
+            "tied" if p.tie else "estimated" if p.free else "fixed",
+            p.tie or "",
+            float(p.lower),
+            float(p.upper),
+            p.scale,
+            p.unit,
+            "" if p.free or p.tie else p.source,
+            str(prior_of(p)) if counts_priors and p.prior and p in problem.space.free else "",
+        )
+        for p in problem.space.parameters
+    ]
+    columns = ["name", "value", "role", "tied_to", "lower_bound", "upper_bound"]
+    return pd.DataFrame(rows, columns=[*columns, "scale", "unit", "source", "prior"])
 
 
 def _places(problem: Problem) -> list[tuple[str, str]]:
@@ -188,7 +182,8 @@ def series_points(problem: Problem, size: int) -> tuple[pd.DataFrame, Reader]:
 
 def trajectory_tables(problem: Problem, found: Estimate, level: float) -> dict[str, pd.DataFrame]:
     labels, reader = series_points(problem, len(found.best.quantities))
-    values, errors, _ = _read(problem, reader, found)
+    values = reader.values(found.best)
+    errors, _ = standard_errors(problem, reader, found)
     table, size = labels.assign(value=values), problem.objective.labels.size
     if found.curvature is not None:
         table = table.assign(se=errors, **_bands(problem, found, values, errors, level))
@@ -205,7 +200,7 @@ def trajectory_tables(problem: Problem, found: Estimate, level: float) -> dict[s
 def _bands(
     problem: Problem, found: Estimate, values: Floats, errors: Floats, level: float
 ) -> dict[str, np.ndarray]:
-    limits, methods = _delta_limits(values, errors, level), np.full(len(values), "delta", object)
+    limits, methods = delta_limits(values, errors, level), np.full(len(values), "delta", object)
     if found.bands is not None:
         is_profiled = [_is_profiled(problem, group) for group, _ in _places(problem)]
         rows = np.flatnonzero(np.repeat(is_profiled, len(problem.model.years)))
@@ -243,7 +238,7 @@ def with_steps(problem: Problem, x: Floats, yearly: pd.DataFrame) -> pd.DataFram
     )
 
 
-def _delta_limits(values: Floats, errors: Floats, level: float) -> Floats:
+def delta_limits(values: Floats, errors: Floats, level: float) -> Floats:
     """Symmetric on the log scale for a positive value."""
     margin = np.outer(errors, [-1, 1]) * math.sqrt(2 * cutoff(level))
     centre = values[:, np.newaxis]

@@ -28,7 +28,12 @@ class Reader:
         columns = np.concatenate([np.add.outer(range(years), first).ravel() for first in firsts])
         starts = np.append(0, np.cumsum(np.repeat([len(first) for first in firsts], years)))
         top = sparse.csr_array((np.ones(len(columns)), columns, starts), (len(starts) - 1, size))
-        return cls(top, sparse.csr_array(top.shape))
+        return cls.of_sums(top)
+
+    @classmethod
+    def of_sums(cls, weights: sparse.csr_array) -> "Reader":
+        """Weighted sums of the quantities, one for each row."""
+        return cls(weights, sparse.csr_array(weights.shape))
 
     def only(self, rows: Integers) -> "Reader":
         return Reader(self._top[rows], self._bottom[rows])

@@ -32,7 +32,8 @@ def sections(result: Result) -> Iterator[Section]:
         "explored" if "explored" in used else "profile" if "profile" in used else "delta-method"
     )
     band = f"{percent(level)} {method} band"
-    fits = list(data_figures.series_figures(runs, observed, record["units"], band))
+    index_fits = tables.get("index_fits")
+    fits = list(data_figures.series_figures(runs, observed, record["units"], band, index_fits))
     yield Section("The fit to the data", fits[:1])
     if "estimates" in tables:
         yield _estimates(result)

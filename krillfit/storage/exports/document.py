@@ -47,6 +47,7 @@ class Entry(pydantic.BaseModel):
     unit: str = ""
     lower_bound: Number = math.nan
     upper_bound: Number = math.nan
+    prior: str = Field("", description="The prior that this value rests on, if there was one.")
 
 
 class ParameterSet(pydantic.BaseModel):

@@ -5,7 +5,7 @@ import math
 import pandas as pd
 
 from krillfit.storage import csv_tables
-from krillfit.storage.exports.document import Entry, Export
+from krillfit.storage.exports.document import Export
 
 
 def to_csv(export: Export) -> bytes:
@@ -22,15 +22,15 @@ def to_csv(export: Export) -> bytes:
         ]
         shared = one.model_dump(exclude={"settings", "values"})
         rows += [
-            {"text": "", "unit": "", "value": math.nan} | row | shared
+            {"text": "", "unit": "", "value": math.nan, "prior": ""} | row | shared
             for row in (*map(dict, one.values), *settings, *inputs)
         ]
-    table = pd.DataFrame(
-        rows, columns=["set", *Entry.model_fields, "text", "weight", "nll", "converged"]
-    )
+    columns = ["set", "name", "value", "role", "unit", "lower_bound", "upper_bound"]
+    table = pd.DataFrame(rows, columns=[*columns, "text", "weight", "nll", "converged"])
     return csv_tables.to_csv(
         table.assign(
             **export.model_dump(exclude={"format", "input_hashes", "sets", "warnings"}),
             warnings=" ".join(export.warnings),
+            prior=[row["prior"] for row in rows],
         )
     )

@@ -4,6 +4,7 @@ import io
 import json
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy.io import netcdf_file
@@ -44,14 +45,18 @@ def to_netcdf(export: Export) -> bytes:
             file.createVariable(key, "d", ("set", "name"))[:] = numbers
         add_text("name", ("name",), list(units))
         add_text("unit", ("name",), list(units.values()))
-        add_text(
-            "role",
-            ("set", "name"),
-            [[getattr(entry, "role", "") for entry in row] for row in entries],
-        )
+        for key in ("role", "prior"):
+            texts = [[getattr(entry, key, "") for entry in row] for row in entries]
+            add_text(key, ("set", "name"), texts)
         add_text("settings", ("set",), [json.dumps(one.settings) for one in export.sets])
         file.flush()
         return buffer.getvalue()
+
+
+def _texts(letters: np.ndarray) -> list[Any]:
+    """NetCDF keeps text as an array whose last axis has its bytes."""
+    words = np.ascontiguousarray(letters).view(f"S{letters.shape[-1]}")[..., 0]
+    return np.char.decode(words, "utf-8").tolist()
 
 
 def from_netcdf(content: bytes, label: str) -> Export:
@@ -64,10 +69,7 @@ def from_netcdf(content: bytes, label: str) -> Export:
                 "input_hashes": json.loads(file.input_hashes),
             }
         names, units, roles, settings = (
-            np.char.decode(
-                np.ascontiguousarray(arrays[key]).view(f"S{arrays[key].shape[-1]}")[..., 0], "utf-8"
-            ).tolist()
-            for key in ("name", "unit", "role", "settings")
+            _texts(arrays[key]) for key in ("name", "unit", "role", "settings")
         )
         sets = [
             {key: arrays[key][i].item() for key in _PER_SET}

@@ -49,6 +49,7 @@ def entries(tables: Mapping[str, pd.DataFrame]) -> list[Entry]:
             unit=row.unit,
             lower_bound=row.lower_bound if row.role == "estimated" else math.nan,
             upper_bound=row.upper_bound if row.role == "estimated" else math.nan,
+            prior=getattr(row, "prior", ""),  # a column that release 0.2.0 lacks
         )
         for row in tables["parameters"].itertuples()
     ]
