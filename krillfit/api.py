@@ -13,7 +13,7 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from krillfit.core.errors import InputError, unknown
+from krillfit.core.errors import InputError, explaining_derivatives, unknown
 from krillfit.core.options import check_options
 from krillfit.core.progress import Progress, no_progress
 from krillfit.core.records import level_of
@@ -340,9 +340,12 @@ def project(
         None if model is None else Path(model),
     )
     subject, settings = projection_sources.gather(source, set or {})
-    return _run(
-        lambda bars: projecting.project(subject, request, settings, effort, bars), out, progress
-    )
+
+    def run(bars: Progress) -> Result:
+        result = projecting.project(subject, request, settings, effort, bars)
+        return projection_sources.checked_against_folders(result, source)
+
+    return _run(run, out, progress)
 
 
 def compare(fits: Sequence[Result | Location], *, out: Location | None = None) -> Result:
@@ -371,7 +374,8 @@ def report(
 
     result = results if isinstance(results, Result) else load(results)
     files = paper.files(result, figures.casefold(), tables.casefold())
-    return paper_folder.write(Path(out).expanduser(), files)
+    subject = f"{result.record['kind']} {result.record['name']}"
+    return paper_folder.write(Path(out).expanduser(), files, subject)
 
 
 def read_admb(path: Location) -> pd.DataFrame:
@@ -446,7 +450,8 @@ def _run(job: Callable[[Progress], Result], out: Location | None, progress: bool
     reservation = contextlib.nullcontext() if folder is None else folders.reserved(folder)
     # On matrices this small, BLAS threads spend far longer waiting than working.
     with reservation, threadpool_limits(1, user_api="blas"), shown as bars:
-        result = job(bars)
+        with explaining_derivatives():
+            result = job(bars)
         if folder is not None:
             folders.write(folder, result, page.render(result, bars))
     return result

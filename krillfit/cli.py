@@ -7,12 +7,14 @@ import inspect
 import platform
 import sys
 import warnings
+from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 from typer import Argument, Option
+from typer.core import TyperCommand
 
 import krillfit
 from krillfit import api
@@ -129,6 +131,19 @@ def _global_options(
     pass
 
 
+class _Command(TyperCommand):
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        """Of an option that is given twice and takes one value, the parser keeps the last."""
+        _, _, given = self.make_parser(ctx).parse_args(list(args))
+        for option, count in Counter(given).items():
+            if count > 1 and not option.multiple:
+                flag = option.opts[0]
+                typer.echo(
+                    f"Warning: {flag} is given {count} times. Only the last counts.", err=True
+                )
+        return super().parse_args(ctx, args)
+
+
 def _command(function: Callable[..., Any], **own: Any) -> Callable[[Body], None]:
     """Make a command of a public function. The body gets a call of that, and its arguments."""
     declared, forms = inspect.signature(function).parameters, _PARAMETERS | own
@@ -145,7 +160,7 @@ def _command(function: Callable[..., Any], **own: Any) -> Callable[[Body], None]
 
         command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
         command.__annotations__ = {each.name: each.annotation for each in parameters}
-        app.command(function.__name__.replace("_", "-"), help=body.__doc__)(command)
+        app.command(function.__name__.replace("_", "-"), cls=_Command, help=body.__doc__)(command)
 
     return register
 
@@ -213,11 +228,7 @@ def _diagnose(run: Callable[[], Any], given: dict[str, Any]) -> None:
 @_command(api.export, out=_option(Path, "PATH", "A file; for admb, a folder."))
 def _export(run: Callable[[], Any], _given: dict[str, Any]) -> None:
     """Write conditioned parameter sets for other tools."""
-    with warnings.catch_warnings(record=True, action="always", category=ExportWarning) as remarks:
-        paths = run()
-    for remark in remarks:
-        typer.echo(f"Warning: {remark.message}")
-    for path in paths:
+    for path in _showing_warnings(run):
         typer.echo(f"Wrote {path}")
 
 
@@ -244,7 +255,7 @@ def _compare(run: Callable[[], Any], given: dict[str, Any]) -> None:
 @_command(api.report, out=_option(Path, "PATH", "A folder for the files.", "--out"))
 def _report(run: Callable[[], Any], given: dict[str, Any]) -> None:
     """Write figures, tables and a methods paragraph as files for a paper."""
-    paths = run()
+    paths = _showing_warnings(run)
     typer.echo(f"Wrote {len(paths)} files in {given['out']}. captions.txt lists them.")
 
 
@@ -283,6 +294,14 @@ def _pairs(flag: str, texts: list[str]) -> dict[str, str]:
             typer.echo(f"Warning: {flag} gives {name.strip()} twice. The last counts.", err=True)
         pairs[name.strip()] = value.strip()
     return pairs
+
+
+def _showing_warnings(write: Callable[[], list[Path]]) -> list[Path]:
+    with warnings.catch_warnings(record=True, action="always", category=ExportWarning) as remarks:
+        paths = write()
+    for remark in remarks:
+        typer.echo(f"Warning: {remark.message}")
+    return paths
 
 
 def _finish(result: "Result", folder: Path, table: str = "") -> None:

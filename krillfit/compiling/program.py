@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import itertools
+import re
 import uuid
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -15,6 +16,7 @@ from krillfit.compiling.constants import content_digest
 from krillfit.compiling.jit import jit
 
 _TRACING, _TRACES = jax.make_user_context(0), itertools.count(1)
+_OWN_DERIVATIVE = re.compile("custom_?jvp", re.IGNORECASE)  # JAX has two spellings in its text
 
 
 class Program:
@@ -30,7 +32,7 @@ class Program:
             jaxpr, self.shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
             self._run, self._tree = jaxpr_as_fun(jaxpr), jax.tree.structure(self.shapes)
             parts = [str(jaxpr), repr(self._tree), repr(jax.tree.structure(examples))]
-            if is_foreign and "custom_jvp" in parts[0]:
+            if is_foreign and _OWN_DERIVATIVE.search(parts[0]):
                 parts += _derivative_parts(self._run, jax.tree.leaves(examples))
         self.size = jaxprs.size_of(jaxpr)
         self.digest = content_digest([*parts, *_constants_in(jaxpr)])

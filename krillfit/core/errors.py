@@ -1,7 +1,8 @@
 """The one exception that bad input raises, and help with wording it."""
 
+import contextlib
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 
 class InputError(ValueError):
@@ -9,7 +10,21 @@ class InputError(ValueError):
 
 
 class ExportWarning(UserWarning):
-    """An export was written, but the tool that it is for may not treat it as krillfit does."""
+    """Files were written, but there is something that the user should know about them."""
+
+
+@contextlib.contextmanager
+def explaining_derivatives() -> Iterator[None]:
+    """JAX refuses a model's custom_vjp only when a derivative through it is first compiled."""
+    try:
+        yield
+    except TypeError as error:
+        if "custom_vjp" not in str(error):
+            raise
+        raise InputError(
+            "the model uses jax.custom_vjp, which gives derivatives in reverse mode only. krillfit "
+            "needs forward mode too, so write that rule with jax.custom_jvp."
+        ) from None
 
 
 def unknown(kind: str, name: str, valid: Iterable[str]) -> str:

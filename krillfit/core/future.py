@@ -21,7 +21,7 @@ class Future:
 
     `shares(p, data, state)` gives each area's weight under each named allocation, of which "stock"
     is the fished stock in the unit of the catch. `timing` is the share of an area's catch that is
-    taken in each season, unless a strategy says otherwise.
+    taken in each season, unless a strategy says otherwise. Every projection shows the `warnings`.
     """
 
     step: Callable[..., tuple[Any, Mapping[str, Any]]]
@@ -32,3 +32,4 @@ class Future:
     timing: Any = None
     shares: Callable[..., Mapping[str, Any]] | None = None
     data: Mapping[str, Any] = field(default_factory=dict)
+    warnings: Sequence[str] = ()

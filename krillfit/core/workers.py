@@ -72,8 +72,12 @@ class Workers:
 
 @functools.lru_cache(maxsize=1)  # the same objects let a worker use its compiled code again
 def _unpacked(parcel: bytes) -> tuple[Callable[[Any, Any], Any], Any]:
+    # With a CUDA build of JAX, each worker would otherwise claim three quarters of the GPU.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     import jax
 
+    # SciPy has a BLAS of its own, whose threads can be limited only once it is loaded.
+    importlib.import_module("scipy.linalg")
     jax.config.update("jax_enable_x64", True)
     threadpool_limits(1, user_api="blas")
     return pickle.loads(parcel)

@@ -84,7 +84,7 @@ class CatchReader:
         listed = entries.read_entries(table, places, catches=True)
         halves = periods.read_halves(table)
         entries.check_catches(table, listed, {each: self._areas_of(each) for each in places.labels})
-        by_key = [(_Key(e.year, halves[e.index], e.label), e.value) for e in listed]
+        by_key = [(_Key(e.year, halves[e.row], e.label), e.value) for e in listed]
         if "half" in table:
             _note_missing_halves(table, {key for key, _ in by_key})
         years = {entry.year for entry in listed}

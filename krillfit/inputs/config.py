@@ -146,7 +146,7 @@ class Varying(Section):
     blocks: Annotated[int, Field(ge=1)] | Annotated[list[int], Field(min_length=1)] | None = None
     covariate: str | None = None  # a table
     column: str | None = None
-    lag: int = 0
+    lag: Annotated[int, Field(ge=-limits.YEARS, le=limits.YEARS)] = 0
     random: Literal["independent", "walk", "ar1"] | None = None
     sd: Annotated[float, Field(gt=0)] | None = None
     bias_correction: bool = False
@@ -298,12 +298,16 @@ def parse_toml(kind: type[Parsed], text: str, label: str) -> Parsed:
         except tomllib.TOMLDecodeError as error:
             where = re.search(r"line (\d+)", str(error))
             line = text.split("\n")[int(where[1]) - 1] if where else text.rstrip().split("\n")[-1]
-            advice = (
-                'Text, and names with brackets such as "h[seals]", need straight quotation marks.'
-            )
-            raise InputError(
-                f"{label} is not valid TOML: {error}. " + (_BACKSLASHES if "\\" in line else advice)
-            ) from None
+            raise InputError(f"{label} is not valid TOML: {error}. {_advice(line)}") from None
+
+
+def _advice(line: str) -> str:
+    """The likeliest mistake in a line that is not valid TOML."""
+    if "\\" in line:
+        return _BACKSLASHES
+    if re.search(r"=\s*-?\d+[, ]\d", line):
+        return "Write a number with no comma or space in it, as in 620000 or 0.5."
+    return 'Text, and names with brackets such as "h[seals]", need straight quotation marks.'
 
 
 def as_change(name: str, value: Any) -> Change:
@@ -321,10 +325,25 @@ def _explaining(label: str) -> Iterator[None]:
         problem = max(error.errors(), key=lambda found: len(found["loc"]))
         keys = [key for key in problem["loc"] if not _is_type_name(key)]
         where = ".".join(str(key + 1) if isinstance(key, int) else key for key in keys)
-        reason = problem["msg"].removeprefix("Value error, ").rstrip(".")
-        if problem["type"] == "missing":
-            reason = "this key is required"
-        raise InputError(f"{label}: {where + ': ' if where else ''}{reason}.") from None
+        raise InputError(f"{label}: {where + ': ' if where else ''}{_reason(problem)}.") from None
+
+
+def _reason(problem: Mapping[str, Any]) -> str:
+    """In the words of TOML, where Pydantic's would be those of Python."""
+    kind, given, key = problem["type"], problem["input"], (*problem["loc"], "")[0]
+    if "years" in problem["loc"] and kind in ("tuple_type", "missing", "too_long"):
+        return "give a first and a last year, as in [1990, 2000]"
+    if kind == "missing":
+        return "this key is required"
+    if kind == "list_type" and isinstance(given, dict) and len(problem["loc"]) == 1:
+        return f"start each entry with double brackets, as in [[{key}]]"
+    if kind in ("list_type", "tuple_type"):
+        return "give a list in square brackets"
+    if kind == "dict_type":
+        return "give names and values in braces, as in { name = value }"
+    if kind.endswith("_type") and isinstance(given, list):
+        return 'give one value, and not a list. A span of years is text, as in "2011-2015"'
+    return str(problem["msg"]).removeprefix("Value error, ").rstrip(".")
 
 
 def _is_type_name(key: int | str) -> bool:

@@ -27,7 +27,7 @@ CATCHES = Layout(["year"], optional=["area"], repeats=("refuse", "sum"))
 
 
 class Entry(NamedTuple):
-    index: int  # of its row in the table, counted from 0
+    row: int  # its place in the table, counted from 0
     year: int
     label: str
     value: float  # NaN for a blank cell
@@ -63,17 +63,17 @@ def check_catches(
     distinct: dict[Hashable, Entry] = {}  # rows that agree in all three are repeats, not totals
     for entry in entries:
         if entry.value > 0:
-            distinct.setdefault((entry.year, entry.label, months[entry.index]), entry)
+            distinct.setdefault((entry.year, entry.label, months[entry.row]), entry)
     catches = list(distinct.values())
     overlap = totals.first_overlap(
-        itertools.product([each.year], areas_of[each.label], months[each.index]) for each in catches
+        itertools.product([each.year], areas_of[each.label], months[each.row]) for each in catches
     )
     if overlap:
         first, second = (catches[place] for place in overlap)
         raise table.error(
-            second.index,
+            second.row,
             f"the catch of {second.label} in {second.year} overlaps that of {first.label} in row "
-            f"{table.rows[first.index]}, so some would count twice. Give either a total or its "
+            f"{table.rows[first.row]}, so some would count twice. Give either a total or its "
             "parts, and leave out the other with the option `drop` or `ignore`.",
         )
 
@@ -85,7 +85,7 @@ def check_catches(
         table.note(
             f"{counted(len(blanks), 'missing value')} for a part of the year taken as no catch, "
             f"for {labels} in {year_spans(entry.year for entry in blanks)}",
-            sorted({table.rows[entry.index] for entry in blanks}),
+            sorted({table.rows[entry.row] for entry in blanks}),
         )
 
 

@@ -203,6 +203,8 @@ class Inputs:
         rules = self._continuations(name, years)
         names = [name, *(other for other in self._sources if other.startswith(f"{name}_"))]
         split = functools.partial(self.setting, f"{name}_split", "")
+        if any(is_spelling(text, f"{name}_split") for text in self._given):
+            split()  # it is a setting even where no catch has to be divided
         reader = CatchReader(name, areas, regions or {}, aliases or {}, timing, split)
         return reader.read([self._open(each, LAYOUT) for each in names], years, rules)
 

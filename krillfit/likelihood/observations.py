@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -41,8 +41,7 @@ class Design:
 
     size: int
     members: tuple[tuple[str, tuple[int, ...]], ...]  # each family, with its rows
-    has_index: bool
-    has_closed_form_scales: bool  # of all the indices
+    index_rows: tuple[int, ...]
     has_effort: bool
     has_trend: bool
     spread_varies: bool
@@ -51,16 +50,32 @@ class Design:
     def of(cls, observed: Observations) -> "Design":
         members = [(name, np.flatnonzero(observed.family == i)) for i, name in enumerate(FAMILIES)]
         places = np.array([observed.dispersion, observed.extra_sigma, observed.correlation])
-        of_indices = [FAMILIES[name] for name, rows in members if observed.is_index[rows].any()]
         return cls(
             size=len(observed.weight),
             members=tuple((name, tuple(rows.tolist())) for name, rows in members if len(rows)),
-            has_index=bool(of_indices),
-            has_closed_form_scales=all(family.has_closed_form_scale for family in of_indices),
+            index_rows=tuple(np.flatnonzero(observed.is_index).tolist()),
             has_effort=bool(np.any(observed.effort != 1)),
             has_trend=bool(observed.span.any()),
             spread_varies=bool(np.any(places >= 0)),
         )
+
+    @property
+    def has_index(self) -> bool:
+        return bool(self.index_rows)
+
+    @property
+    def has_closed_form_scales(self) -> bool:
+        return all(family.has_closed_form_scale for family, _ in self.of_indices().families())
+
+    def of_indices(self) -> "Design":
+        """The design of the indices' rows alone."""
+        members = [
+            (name, tuple(np.flatnonzero(np.isin(self.index_rows, rows)).tolist()))
+            for name, rows in self.members
+        ]
+        size = len(self.index_rows)
+        kept = tuple((name, rows) for name, rows in members if rows)
+        return replace(self, size=size, members=kept, index_rows=tuple(range(size)))
 
     def families(self) -> Iterator[tuple[Family, Any]]:
         """Each family, with the index of its rows."""
@@ -109,17 +124,6 @@ class Comparison(NamedTuple):
         """What −lnL gains when each index's ln(scale) is integrated out, and not plugged in."""
         is_index = self.scale_information > 0
         return jnp.sum(jnp.log(jnp.where(is_index, self.scale_information / (2 * np.pi), 1))) / 2
-
-
-def against(
-    design: Design, observed: Observations, expected: Any, dispersion: Any, correlation: Any
-) -> Comparison:
-    """Each row against these expected values, as they stand."""
-    location, spread = design.each("locate", observed.rows, expected, dispersion, correlation)
-    nll = weighted_nll(design, observed, location, spread)
-    return Comparison(
-        expected, dispersion, correlation, location, spread, nll, jnp.zeros(design.size)
-    )
 
 
 def weighted_nll(design: Design, observed: Observations, location: Any, spread: Any) -> jax.Array:

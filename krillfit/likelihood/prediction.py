@@ -10,7 +10,8 @@ import numpy as np
 
 from krillfit.compiling.jit import jit
 from krillfit.core.model import Flags, Floats
-from krillfit.likelihood.observations import Comparison, Design, Observations, against, weighted_nll
+from krillfit.likelihood.families import LOGNORMAL
+from krillfit.likelihood.observations import Comparison, Design, Observations, weighted_nll
 
 # A row that holds more than this share of what is known of its index's scale is its only row.
 _ALL_OF_IT = 1 - 1e-9
@@ -26,7 +27,7 @@ def forecasts(observed: Observations, comparison: Comparison, is_known: Flags) -
 def scale_slopes(observed: Observations, comparison: Comparison) -> Floats:
     """The slope of each row's location in ln of its index's scale."""
     design = Design.of(observed)
-    if design.has_closed_form_scales:
+    if _is_lognormal(design):
         return observed.is_index.astype(float)
     return np.asarray(_scale_derivatives(design)(observed, comparison)[0])
 
@@ -34,17 +35,23 @@ def scale_slopes(observed: Observations, comparison: Comparison) -> Floats:
 def scale_weights(observed: Observations, comparison: Comparison) -> Floats:
     """Each row's part of the information on ln of its index's scale."""
     design = Design.of(observed)
-    if design.has_closed_form_scales:
+    if _is_lognormal(design):
         return observed.is_index * observed.weight / comparison.dispersion**2
     return np.asarray(_scale_derivatives(design)(observed, comparison)[1])
+
+
+def _is_lognormal(design: Design) -> bool:
+    """Whether all indices are, so that nothing need be compiled."""
+    return all(family is LOGNORMAL for family, _ in design.of_indices().families())
 
 
 @functools.lru_cache(maxsize=8)
 def _scale_derivatives(design: Design) -> Callable[..., tuple[jax.Array, jax.Array]]:
     def derivatives(observed: Observations, comparison: Comparison) -> Any:
         def total(log_factors: jax.Array) -> tuple[jax.Array, jax.Array]:
-            moved = against(design, observed, *_rescaled(observed, comparison, log_factors))
-            return moved.nll.sum(), moved.location
+            arrays = _rescaled(observed, comparison, log_factors)
+            location, spread = design.each("locate", observed.rows, *arrays)
+            return weighted_nll(design, observed, location, spread).sum(), location
 
         # Every row has a factor of its own, and all the factors move together.
         here, together = jnp.zeros(design.size), jnp.ones(design.size)

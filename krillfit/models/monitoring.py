@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from krillfit.core.model import Floats, Integers
+from krillfit.core.model import Flags, Floats
 from krillfit.models.trial_starts import spread
 from krillfit.projection import rules
 
@@ -31,27 +31,35 @@ def errors(inputs: Inputs) -> Floats:
 
 def monitored(
     areas: Sequence[str], stocks: Sequence[tuple[str, str]], kind: Callable[[str], str] = str
-) -> Integers:
-    """For penguins and then seals, the place among `stocks` of the one watched in each area, or -1.
+) -> Flags:
+    """For penguins and then seals, areas × `stocks`: which stocks each area's index covers.
 
-    It is the first group of that kind there. Seals are watched at two sites in the Scotia Sea, and
+    It covers all groups of that kind there. Seals are watched at two sites in the Scotia Sea, and
     wherever they breed in other regions.
     """
-    sites = [area for area in areas if area in _SEAL_SITES] or areas
+    seal_sites = [area for area in areas if area in _SEAL_SITES] or areas
     kinds = [(kind(group), area) for group, area in stocks]
-    return np.array(
-        [
-            [kinds.index((g, a)) if (g, a) in kinds and a in watched else -1 for a in areas]
-            for g, watched in (("penguins", areas), ("seals", sites))
-        ]
-    )
+    covered = [
+        [[area in watched and own == (group, area) for own in kinds] for area in areas]
+        for group, watched in (("penguins", areas), ("seals", seal_sites))
+    ]
+    return np.array(covered, bool)
 
 
-def survey(data: Mapping[str, Any], noise: jax.Array, *true: jax.Array) -> dict[str, jax.Array]:
-    """One year's indices, from krill, predators and their breeding over those of the first."""
-    krill, *by_stock = true
-    watched = zip(by_stock, data["monitored"], strict=True)
-    by_area = [krill, *(jnp.append(values, jnp.nan)[places] for values, places in watched)]
+def survey(
+    data: Mapping[str, Any], noise: jax.Array, first_numbers: jax.Array, *relative: jax.Array
+) -> dict[str, jax.Array]:
+    """One year's indices, from krill, predators and their breeding, each over its first value.
+
+    An area's stocks count by their first numbers, so its penguin index is that of their total.
+    The index is NaN where no stock is watched.
+    """
+    krill, *by_stock = relative
+    by_area = [krill]
+    for values, is_covered in zip(by_stock, data["monitored"], strict=True):
+        weights = is_covered * first_numbers[np.newaxis]
+        shares = weights / jnp.sum(weights, axis=1, keepdims=True)
+        by_area.append(jnp.sum(shares * jnp.where(weights > 0, values[np.newaxis], 0), axis=1))
     draws = noise.reshape(len(INDICES), -1)
     return {
         name: rules.observed(by_area[i], data["index_cv"][i], draws[i])

@@ -1,6 +1,7 @@
 """Check any model's output against its plausible ranges, or hold a fit inside them."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -13,11 +14,13 @@ from krillfit.core.labels import ALL_AREAS, Trajectories
 from krillfit.core.model import Model, Plausible
 from krillfit.core.names import Vocabulary, fold
 from krillfit.core.wording import listing, number, year_spans
+from krillfit.inference.objective.quantities import QuantityIndex
 from krillfit.inputs.config import PlausibleEntry
 from krillfit.inputs.model_inputs import Inputs
 
 GROWTH, START = "previous year", "start"
 LEAD = "Implausible"  # every warning of a breach has this word
+_FORMULAS = "values of [derived]"  # their key in the model's output
 _ROOM = 10  # the margin of a value that is undefined
 
 
@@ -31,19 +34,35 @@ class Breach(NamedTuple):
     range: str
 
 
-def with_ranges(model: Model, entries: Sequence[PlausibleEntry], inputs: Inputs) -> Model:
-    """An entry changes the model's range of the same name, or else adds one."""
+def with_ranges(
+    model: Model, entries: Sequence[PlausibleEntry], formulas: Mapping[str, str], inputs: Inputs
+) -> Model:
+    """An entry changes the model's range of the same name, or else adds one.
+
+    `formulas` are the fit's [derived] quantities, which may have ranges too.
+    """
+    limited = {entry.of for entry in entries}
+    model = _with_formulas(model, {k: text for k, text in formulas.items() if k in limited})
     ranges = {fold(each.name): each for each in (_resolved(model, own) for own in model.plausible)}
+    set_by_user: dict[str, dict[str, Any]] = {}
     for entry in entries:
         given = entry.model_dump(exclude_none=True)
-        named = _resolved(model, Plausible(**given)).name if entry.of else entry.name or ""
-        if not entry.of and fold(named) not in ranges:
+        name = _resolved(model, Plausible(**given)).name if entry.of else entry.name or ""
+        if not entry.of and fold(name) not in ranges:
             known = [each.name for each in ranges.values()]
-            raise InputError(unknown("range", named, known) + " To add one, give 'of'.")
+            raise InputError(unknown("range", name, known) + " To add one, give 'of'.")
+        earlier = set_by_user.get(fold(name), {})
+        clashes = [key for key in given if earlier.get(key, given[key]) != given[key]]
+        if clashes and not entry.of:
+            raise InputError(f"two entries give the {clashes[0]} of the range '{name}'. Keep one.")
+        if clashes:  # a second range of the same quantity
+            numbered = (f"{name} ({number})" for number in itertools.count(2))
+            name = given["name"] = next(each for each in numbered if fold(each) not in ranges)
+        set_by_user.setdefault(fold(name), {}).update(given)
         if given.keys() & {"lower", "upper"}:
-            given.setdefault("source", "set by the user")
-        old = ranges.get(fold(named), Plausible(""))
-        ranges[fold(named)] = _resolved(model, dataclasses.replace(old, **given))
+            given["source"] = set_by_user[fold(name)].get("source", "set by the user")
+        old = ranges.get(fold(name), Plausible(""))
+        ranges[fold(name)] = _resolved(model, dataclasses.replace(old, **given))
     for each in ranges.values():
         if not each.lower < each.upper or (math.isinf(each.lower) and math.isinf(each.upper)):
             raise InputError(f"the range '{each.name}' needs a lower or an upper, in that order.")
@@ -51,6 +70,32 @@ def with_ranges(model: Model, entries: Sequence[PlausibleEntry], inputs: Inputs)
     model = dataclasses.replace(model, plausible=list(ranges.values()))
     held = [each for each in model.plausible if each.enforce or holds_all]
     return _constrained(model, held) if held else model
+
+
+def _with_formulas(model: Model, formulas: Mapping[str, str]) -> Model:
+    """The model, with the value of each formula in its output."""
+    if not formulas:
+        return model
+    labels, names = Trajectories(model), [parameter.name for parameter in model.parameters]
+    aliases = {alias: each.name for each in model.parameters for alias in each.aliases}
+
+    def dynamics(p: Any, data: Mapping[str, Any]) -> Any:
+        output = model.dynamics(p, data)
+        derived = {key: value for key, value in output.items() if getattr(value, "ndim", 1) == 0}
+        for key, own in model.derived.items():
+            derived |= {f"{key}[{label}]": output[key][i] for i, label in enumerate(own)}
+        index = QuantityIndex(labels, names, list(derived), aliases)
+        trajectories = [jnp.ravel(output[group]) for group in labels.areas]
+        quantities = jnp.hstack([*trajectories, *(p[name] for name in names), *derived.values()])
+        values = {}
+        for name, text in formulas.items():
+            quantity = index.find(text)[0]
+            values[name] = quantities[np.array(quantity.numerator)].sum()
+            if quantity.denominator:
+                values[name] /= quantities[np.array(quantity.denominator)].sum()
+        return {**output, _FORMULAS: values}
+
+    return dataclasses.replace(model, dynamics=dynamics)
 
 
 def _resolved(model: Model, given: Plausible) -> Plausible:
@@ -89,6 +134,7 @@ def _measured(
     model: Model, rule: Plausible, output: Mapping[str, Any], xp: Any
 ) -> tuple[Any, Any, Sequence[int]]:
     """Stocks × years, where that is defined, and the years."""
+    output = {**output, **output.get(_FORMULAS, {})}
     rows, has_years = np.array(list(_stocks(model, rule))), rule.of in Trajectories(model).areas
     if not (has_years or rule.of in model.derived or np.ndim(output.get(rule.of, [])) == 0):
         known = [*Trajectories(model).areas, *model.derived]

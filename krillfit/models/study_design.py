@@ -116,6 +116,12 @@ def study(
     model = first_set.model
     own_unit = model.units.get("catch", model.units.get(first.layout.fished, "units"))
     unit = design.catch_unit or own_unit
+    sources_of_strategies = [
+        (each.status or "not stated", f"{each.name}: {each.source}")
+        for each in chosen
+        if each.status or each.source
+    ]
+    caveats = [f"The strategy '{each.name}': {each.caveat}" for each in chosen if each.caveat]
     return Study(
         design.title,
         cases,
@@ -124,8 +130,8 @@ def study(
         "Harvest rate γ" if is_rate else f"Total catch limit ({unit} a year)",
         unit,
         model.units,
-        [*design.inputs, *((s.status, f"{s.name}: {s.source}") for s in chosen if s.status)],
-        warnings=[f"The strategy '{s.name}': {s.caveat}" for s in chosen if s.caveat],
+        [*design.inputs, *sources_of_strategies],
+        warnings=[*caveats, *starter.warnings],
         omissions=[] if inputs.setting("noise", True) else ["all random variation (noise is off)"],
         runaways={each.of: each.upper for each in model.plausible if each.per == START},
         is_averaged=len(cases) > 1,

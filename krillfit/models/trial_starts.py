@@ -99,11 +99,19 @@ class Starter:
                 one.is_foreign,
             )
         )
-        regions = subareas_of(list(areas)) or _regions(model, areas)
+        regions = subareas_of(list(areas))
+        if one.is_foreign or sum(map(len, regions.values())) < len(areas):
+            regions |= _regions(model, areas)
         layout = Layout(pairs, model.years[-1], regions, int(model.seasons is not None))
         fallen = has_collapsed(past if self.is_collapse_lasting else past[:, [0, -1]])
         start = Start(binding.world, layout, {"own": own}, before, fallen, one.number)
         return start, jax.device_get(weigh(own))
+
+    @property
+    def warnings(self) -> list[str]:
+        """Those of the futures of all the sets that have been started."""
+        futures = (future for future, *_ in self._models.values())
+        return list(dict.fromkeys(text for future in futures for text in future.warnings))
 
     def fishery(self, one: Conditioned, allocations: list[str]) -> Fishery:
         future, model = self._prepared(one)[0], one.model

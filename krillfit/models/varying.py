@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -19,7 +20,14 @@ from krillfit.core.values import Yearly
 from krillfit.core.wording import year_spans
 from krillfit.inputs.config import Varying
 from krillfit.inputs.model_inputs import Inputs
-from krillfit.models.varying_future import MOVED, Onward, varied_future
+from krillfit.models.varying_future import (
+    MOVED,
+    KnownCovariate,
+    LastBlock,
+    Onward,
+    RandomBlocks,
+    varied_future,
+)
 
 _REACH = 5.0  # of a shift on the log or logit scale
 
@@ -58,6 +66,13 @@ def with_varying(model: Model, entries: Sequence[Varying], inputs: Inputs) -> tu
         for scale, variation in own
         if variation.onward
     )
+    ended = [
+        f"{entry.parameter} varies only until {entry.years[1]}, and the fit runs to {years[-1]}. "
+        "So the projection uses its base value, and not that of its last years. To carry the "
+        f"variation on, let the 'years' of its [[varying]] entry end in {years[-1]}."
+        for entry in entries
+        if entry.years and entry.years[1] < years[-1]
+    ]
     shown: dict[str, list[Parameter]] = {}
     for name in moves:
         shown.setdefault(f"{split(name)[0]}_by_year", []).append(declared[name])
@@ -82,7 +97,7 @@ def with_varying(model: Model, entries: Sequence[Varying], inputs: Inputs) -> tu
         observables={**model.observables, **observables},
         units={**model.units, **{key: each[0].unit for key, each in shown.items()}},
         commentary=commentary,
-        future=functools.partial(varied_future, model, onward),
+        future=functools.partial(varied_future, model, onward, ended),
     ), yearly
 
 
@@ -130,10 +145,11 @@ def _variation(
     reach = size if scale == "linear" else _REACH
 
     if entry.covariate is not None:
-        centred = _covariate(entry, years, is_active, inputs)
+        centred, coming = _covariate(entry, years, is_active, inputs)
         most = reach / centred[is_active].std()
         slope = Parameter(f"{name}_slope", 0, -most, most, unit=f"{scale} scale")
-        return _Variation([slope], [], lambda p: p[slope.name] * centred)
+        known = KnownCovariate(slope.name, coming) if is_active[-1] else None
+        return _Variation([slope], [], lambda p: p[slope.name] * centred, known)
 
     if isinstance(entry.blocks, list):
         starts = entry.blocks
@@ -151,7 +167,7 @@ def _variation(
         found = _random(entry, name, starts, reach, lambda own: own[block] * is_active)
         age = int(years[-1]) - starts[-1]
         length = age + 1 if isinstance(entry.blocks, list) else entry.blocks or 1
-        onward = Onward(name, entry.random, length, age, entry.bias_correction)
+        onward = RandomBlocks(name, entry.random, length, age, entry.bias_correction)
         return found._replace(onward=onward if is_active[-1] else None)
     shifts = [
         Parameter(f"{name}_shift[{s}]", 0, -reach, reach, unit=f"{scale} scale") for s in starts
@@ -160,7 +176,7 @@ def _variation(
         shifts,
         [],
         lambda p: jnp.stack([p[s.name] for s in shifts])[block] * is_active,
-        Onward(shifts[-1].name) if is_active[-1] else None,
+        LastBlock(shifts[-1].name) if is_active[-1] else None,
     )
 
 
@@ -187,9 +203,19 @@ def _random(
     )
 
 
-def _covariate(entry: Varying, years: Any, is_active: Any, inputs: Inputs) -> Floats:
-    """Less its mean over the years in which it acts, and zero in the others."""
+def _covariate(
+    entry: Varying, years: Any, is_active: Any, inputs: Inputs
+) -> tuple[Floats, tuple[float, ...]]:
+    """For the model's years; and for its last year and those after it that the lag reaches.
+
+    It is less its mean over the years in which it acts, and zero in the others.
+    """
     column = entry.column or "value"
+    if entry.covariate and Path(entry.covariate).suffix and not inputs.has(entry.covariate):
+        raise InputError(
+            f"'covariate' is the name of a table, and not a file. Add a line such as "
+            f'ice = "{entry.covariate}" under [tables], and give covariate = "ice".'
+        )
     table = inputs.table(entry.covariate or "", ["year", column], key=["year"])
     known = dict(zip(table.years(), table.numbers(column, optional=True), strict=True))
     values = np.array([known.get(year - entry.lag, math.nan) for year in years])
@@ -200,4 +226,7 @@ def _covariate(entry: Varying, years: Any, is_active: Any, inputs: Inputs) -> Fl
         )
     if not np.ptp(values[is_active]):
         raise InputError(f"{column} in {table.label} is the same in every year.")
-    return np.where(is_active, values - values[is_active].mean(), 0)
+    mean, last = values[is_active].mean(), int(years[-1])
+    coming = [known.get(year, math.nan) for year in range(last - entry.lag, last + 1)]
+    coming_centred = np.nan_to_num(np.array(coming or values[-1:]) - mean)
+    return np.where(is_active, values - mean, 0), tuple(coming_centred.tolist())

@@ -1,13 +1,14 @@
 """Carry a fit's [[varying]] parameters on through a projection.
 
-The last block holds, a covariate returns to its mean, and random effects are drawn afresh.
+The last block holds, and random effects are drawn afresh. A covariate acts for as long as its
+values up to the fit's last year reach, and then returns to its mean.
 """
 
 import dataclasses
 from collections import ChainMap
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import jax.numpy as jnp
 from jax.scipy.special import expit, logit
@@ -27,25 +28,58 @@ MOVED: dict[str, Callable[[Any, Any], Any]] = {
 _NOISE = "varying parameters"
 
 
-@dataclass(frozen=True)
-class Onward:
-    name: str  # of the entry; or of the parameter that holds a last block's shift
-    random: str | None = None
-    length: int = 1  # of a block
-    age: int = 0  # of the last block in the fit's last year, whose values drive the first step
-    bias_correction: bool = False
+class Onward(Protocol):
+    """How one entry's shift goes on. Year 0 of a projection is the step out of the fit's last."""
 
     def last(self, p: Any) -> Any:
-        return p[f"{self.name}_dev"][-1] if self.random else p[self.name]
+        """Its state in the fit's last year."""
 
-    def following(self, p: Any, effect: Any, year: Any, noise: Any) -> tuple[Any, Any]:
-        """The effect in this year of the projection, and the shift that it makes."""
-        if self.random is None:
-            return effect, effect
-        sd, rho = p[f"{self.name}_sd"], p[f"{self.name}_rho"] if self.random == "ar1" else 0.0
-        kept = 1 if self.random == "walk" else rho
-        fresh = kept * effect + sd * jnp.sqrt(1 - rho**2) * noise
-        effect = jnp.where((year > 0) & ((self.age + year) % self.length == 0), fresh, effect)
+    def following(self, p: Any, state: Any, year: Any, noise: Any) -> tuple[Any, Any]:
+        """Its state in this year of the projection, and the shift that it makes."""
+
+
+@dataclass(frozen=True)
+class LastBlock:
+    shift: str  # the name of its parameter
+
+    def last(self, p: Any) -> Any:
+        return p[self.shift]
+
+    def following(self, _p: Any, state: Any, _year: Any, _noise: Any) -> tuple[Any, Any]:
+        return state, state
+
+
+@dataclass(frozen=True)
+class KnownCovariate:
+    slope: str  # the name of its parameter
+    values: tuple[float, ...]  # less their mean, for the first years of the projection
+
+    def last(self, p: Any) -> Any:
+        return p[self.slope]
+
+    def following(self, _p: Any, state: Any, year: Any, _noise: Any) -> tuple[Any, Any]:
+        then_the_mean = jnp.array([*self.values, 0.0])
+        return state, state * then_the_mean[jnp.minimum(year, len(self.values))]
+
+
+@dataclass(frozen=True)
+class RandomBlocks:
+    name: str  # of the entry
+    kind: str  # independent, walk or ar1
+    length: int  # of a block
+    age: int  # of the last block, in the fit's last year
+    bias_correction: bool
+
+    def last(self, p: Any) -> Any:
+        return p[f"{self.name}_dev"][-1]
+
+    def following(self, p: Any, state: Any, year: Any, noise: Any) -> tuple[Any, Any]:
+        sd = p[f"{self.name}_sd"]
+        rho = p[f"{self.name}_rho"] if self.kind == "ar1" else 0.0
+        kept = 1 if self.kind == "walk" else rho
+        fresh = kept * state + sd * jnp.sqrt(1 - rho**2) * noise
+        starts_block = (year > 0) & ((self.age + year) % self.length == 0)
+        effect = jnp.where(starts_block, fresh, state)
         return effect, effect - self.bias_correction * sd**2 / 2
 
 
@@ -83,9 +117,17 @@ def _entries(moves: Moves) -> list[Onward]:
     return list(dict.fromkeys(entry for _, _, entry in moves))
 
 
-def varied_future(model: Model, moves: Moves, inputs: Inputs, years: int) -> Future:
+def _without_correction(entry: Onward) -> Onward:
+    if isinstance(entry, RandomBlocks):
+        return dataclasses.replace(entry, bias_correction=False)
+    return entry
+
+
+def varied_future(
+    model: Model, moves: Moves, warnings: Sequence[str], inputs: Inputs, years: int
+) -> Future:
     if not inputs.setting("noise", True):
-        moves = tuple((n, s, dataclasses.replace(e, bias_correction=False)) for n, s, e in moves)
+        moves = tuple((name, scale, _without_correction(entry)) for name, scale, entry in moves)
     future, entries = future_of(model, inputs, years), _entries(moves)
     return dataclasses.replace(
         future,
@@ -93,4 +135,5 @@ def varied_future(model: Model, moves: Moves, inputs: Inputs, years: int) -> Fut
         start=lambda p, past: (future.start(p, past), [e.last(p) for e in entries], jnp.array(0)),
         noise={**future.noise, _NOISE: len(entries)},
         shares=future.shares and _Shares(future.shares),
+        warnings=[*future.warnings, *warnings],
     )

@@ -21,6 +21,7 @@ from krillfit.projection.tally import Places, Scoring, Tally, catches, score
 from krillfit.projection.trial import Path, World, compiled_trials
 
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
+_ROUNDING = 1e-9  # of a population's first size, by which it may pass zero
 
 
 @dataclass(frozen=True)
@@ -138,11 +139,19 @@ def _check(path: Path, scenario: Scenario, case: str, first: int) -> None:
     """Name whichever went wrong first: the rule, or the model."""
     is_bad_limit = ~np.all(np.isfinite(path.limits) & (path.limits >= 0), axis=2)
     is_broken = ~np.all(np.isfinite(path.abundance[:, 1:]), axis=2)
-    for trial, year in np.argwhere(is_bad_limit | is_broken):
+    first_sizes = path.abundance[:, :1]
+    is_under_zero = (first_sizes >= 0) & (path.abundance[:, 1:] < -_ROUNDING * first_sizes)
+    is_negative = np.any(is_under_zero, axis=2)
+    for trial, year in np.argwhere(is_bad_limit | is_broken | is_negative):
         where = f"in year {year + 1} of trial {first + trial + 1} ({case}; {scenario.strategy})"
         if is_bad_limit[trial, year]:
             raise InputError(
                 f"the catch rule gave a limit that is negative or not a number, {where}. An index "
                 "is NaN wherever nothing has been observed."
             )
-        raise InputError(f"the model gave a population that is not a finite number, {where}.")
+        if is_broken[trial, year]:
+            raise InputError(f"the model gave a population that is not a finite number, {where}.")
+        raise InputError(
+            f"the model gave a negative population, {where}. Its step must take no more catch than "
+            "the stock can give, as with jnp.minimum(catch, stock), and return what it took."
+        )

@@ -5,6 +5,7 @@ import contextlib
 import io
 import math
 import re
+import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -19,11 +20,16 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.collections import Collection
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+from matplotlib.ticker import Formatter, FuncFormatter, MaxNLocator, NullLocator
 from PIL import Image
 
 from krillfit.core.errors import shorten
+from krillfit.core.wording import listing
+from krillfit.reports import fonts
 from krillfit.reports.bare_axes import BareAxes, Ticks
 
 Item = TypeVar("Item")
@@ -50,6 +56,8 @@ _DOTS_AN_INCH, _PRINT_DOTS = 170, 300
 _LEGEND_LETTER, _LEGEND_KEY, _LEGEND_ROW = 0.06, 0.42, 0.14  # inches
 _MOST_ENTRIES, _LONGEST_ENTRY = 24, 34
 _MOST_PANELS = 24
+_UNNAMED, _UNLISTED = "_child", "_unlisted "  # how labels start that stay out of the legend
+_STYLE_LOCK = threading.RLock()
 _STYLE = {
     "font.size": 7.5,
     "axes.titlesize": 8,
@@ -79,6 +87,7 @@ class Picture:
     caption: str
     figure: Figure
     numbers: pd.DataFrame | None = None  # where they cannot be read off its lines
+    undrawn: Sequence[str] = ()  # its names with letters that no font has
 
     def saved(self, format: str) -> bytes:
         """For print. It must be called in the house style."""
@@ -105,8 +114,10 @@ def embedded(pictures: Sequence[Picture], advance: Callable[[], None]) -> list[s
 
 @contextlib.contextmanager
 def house_style() -> Iterator[None]:
-    with mpl.style.context(["default", _STYLE]), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
+    """Matplotlib's settings are global, so reports on several threads take turns."""
+    style = {**_STYLE, "font.family": fonts.families()}
+    with _STYLE_LOCK, mpl.style.context(["default", style]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # the caption says so
         yield
 
 
@@ -163,6 +174,7 @@ class Panels:
                 axis.set_major_locator(
                     MaxNLocator(max(least, round(length * 1.8)), steps=[1, 2, 5, 10])
                 )
+                axis.set_major_formatter(_CompactLabels())
                 axis.set_visible(False)
             self.axes.append(axes)
         self.figure.add_artist(Ticks(self.axes))
@@ -175,14 +187,27 @@ class Panels:
     def picture(self, title: str, caption: str, numbers: pd.DataFrame | None = None) -> Picture:
         entries: dict[str, Artist] = {}
         for axes in self.axes:
-            for handle, label in zip(*axes.get_legend_handles_labels(), strict=True):
-                entries.setdefault(label, handle)
-        if shown := list(entries)[:_MOST_ENTRIES]:
+            # Matplotlib's own list would leave out any user's name that starts with "_".
+            for artist in axes.get_children():
+                label = str(artist.get_label())
+                is_drawing = isinstance(artist, Line2D | Collection | Patch)
+                if is_drawing and label and not label.startswith((_UNNAMED, _UNLISTED)):
+                    entries.setdefault(label, artist)
+        shown = list(entries)[:_MOST_ENTRIES]
+        if shown:
             labels = [shorten(label, _LONGEST_ENTRY) for label in shown]
             columns = _legend_columns(labels)
             self._heighten(_LEGEND_ROW * max(math.ceil(len(shown) / columns) - 2, 0))
-            self.figure.legend([entries[label] for label in shown], labels, ncols=columns)
-        return Picture(title, caption, self.figure, numbers)
+            handles = [entries[label] for label in shown]
+            legend = self.figure.legend(handles, ["name"] * len(shown), ncols=columns)
+            for text, label in zip(legend.get_texts(), labels, strict=True):
+                text.set_text(label)
+
+        names = [*shown, *(str(axes.get_label()) for axes in self.axes)]
+        undrawn = [name for name in dict.fromkeys(names) if not fonts.can_draw(name)]
+        if undrawn:
+            caption += f" No installed font has all the letters of {listing(undrawn, 24)}."
+        return Picture(title, caption, self.figure, numbers, undrawn)
 
     def _heighten(self, inches: float) -> None:
         """Add room at the top."""
@@ -205,16 +230,42 @@ def _legend_columns(labels: Sequence[str]) -> int:
     return next((n for n in range(len(labels), 1, -1) if width(n) < _WIDTH - 0.1), 1)
 
 
-def compact(value: float, _position: Any = None) -> str:
+def unlisted(name: str) -> str:
+    """A label that names a line in the figure's data, but stays out of its legend."""
+    return _UNLISTED + name
+
+
+def name_of(artist: Artist) -> str:
+    """Its label, listed or not; or nothing."""
+    label = str(artist.get_label())
+    return "" if label.startswith(_UNNAMED) else label.removeprefix(_UNLISTED)
+
+
+def compact(value: float, digits: int = 5) -> str:
     """1.5M for 1,500,000, so that no axis needs an exponent in its corner."""
     for size, suffix in ((1e12, "tn"), (1e9, "bn"), (1e6, "M"), (1e3, "k")):
         if size <= abs(value) < 1e15:
-            return f"{value / size:.5g}{suffix}"
-    return f"{value:.5g}".replace("-", "−")
+            return f"{value / size:.{digits}g}{suffix}"
+    return f"{value:.{digits}g}".replace("-", "−")
+
+
+class _CompactLabels(Formatter):
+    """Each label is the tick's whole value, with as many digits as tell it from the next."""
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        return compact(x)
+
+    def format_ticks(self, values: list[float]) -> list[str]:
+        steps = np.abs(np.diff(values))
+        if not steps.any() or not np.allclose(steps, steps[0], rtol=1e-3, atol=0):
+            return [compact(value) for value in values]
+        digits = math.ceil(math.log10(np.abs(values).max() / steps[0])) + 2
+        # Rounding may leave a tick a little off zero.
+        return [compact(v if abs(v) > 1e-6 * steps[0] else 0, max(digits, 5)) for v in values]
 
 
 def use_compact_labels(axis: Axis) -> None:
-    axis.set_major_formatter(FuncFormatter(compact))
+    axis.set_major_formatter(_CompactLabels())
     axis.set_minor_locator(NullLocator())
 
 

@@ -9,7 +9,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.patches import StepPatch
 
-from krillfit.reports.canvas import WHISKERS, Picture
+from krillfit.reports.canvas import WHISKERS, Picture, name_of
 
 _COLUMNS = ["panel", "series", "x", "y", "lower", "upper"]
 
@@ -26,12 +26,7 @@ def figure_data(picture: Picture) -> pd.DataFrame:
 
 
 def _name(artist: Artist, number: int) -> str:
-    label = str(artist.get_label())
-    return (
-        f"{artist.get_gid() or 'part'} {number}"
-        if label.startswith("_child")
-        else label.lstrip("_")
-    )
+    return name_of(artist) or f"{artist.get_gid() or 'part'} {number}"
 
 
 def _drawn(axes: Axes) -> Iterator[tuple[Artist, Any]]:

@@ -2,6 +2,7 @@
 
 import io
 import re
+import warnings
 from collections.abc import Sequence
 
 import docx
@@ -10,8 +11,9 @@ from docx.enum.text import WD_ALIGN_PARAGRAPH
 from docx.shared import Pt
 from pylatexenc.latexencode import unicode_to_latex
 
-from krillfit.core.errors import InputError, unknown
+from krillfit.core.errors import ExportWarning, InputError, unknown
 from krillfit.core.result import Result
+from krillfit.core.wording import listing
 from krillfit.reports import page
 from krillfit.reports.blocks import Table
 from krillfit.reports.canvas import Picture, house_style
@@ -21,6 +23,7 @@ from krillfit.storage.csv_tables import to_csv
 
 _FIGURES, _TABLES = ("pdf", "svg", "png"), ("docx", "latex", "csv")
 _NUMBER = re.compile(r"-?\d+(\.\d+)?(e-?\d+)?")
+_CYRILLIC = re.compile(r"(\{\\(CYR|cyr)[A-Za-z]+\})+")
 _WIDE_CELL = 40  # letters, over which a column of LaTeX wraps
 
 
@@ -43,6 +46,15 @@ def files(result: Result, figure_format: str, table_format: str) -> dict[str, by
             found[f"{stem}.txt"] = f"{caption}\n".encode()
             captions.append(f"{stem}.{figure_format}\n{caption}")
 
+    undrawn = dict.fromkeys(n for b in blocks if isinstance(b, Picture) for n in b.undrawn)
+    if undrawn:
+        warnings.warn(
+            f"No installed font has all the letters of {listing(undrawn)}, so the figures show "
+            "boxes. Install a font such as Noto Sans CJK, or use other names.",
+            ExportWarning,
+            stacklevel=3,
+        )
+
     tables = [block for block in blocks if isinstance(block, Table)]
     paragraphs = [methods(result), *(f"Warning: {text}" for text in result.warnings)]
     if table_format == "docx":
@@ -55,7 +67,7 @@ def files(result: Result, figure_format: str, table_format: str) -> dict[str, by
             found[name := _stem("table", number, table.title) + ".csv"] = _csv(table)
         captions.append(f"{name}\n{_caption('Table', number, table)}")
     if table_format == "latex":
-        found["methods.tex"] = _text([_escaped(text) for text in paragraphs])
+        found["methods.tex"] = _with_preamble("\n\n".join(map(_escaped, paragraphs)) + "\n")
     return found | {"methods.txt": _text(paragraphs), "captions.txt": _text(captions)}
 
 
@@ -115,13 +127,19 @@ def _docx(title: str, paragraphs: Sequence[str], tables: Sequence[Table]) -> byt
 
 
 def _escaped(text: str) -> str:
-    return str(
-        unicode_to_latex(_legal(text), unknown_char_policy="unihex", unknown_char_warning=False)
-    )
+    latex = unicode_to_latex(_legal(text), unknown_char_policy="unihex", unknown_char_warning=False)
+    return _CYRILLIC.sub(r"{\\fontencoding{T2A}\\selectfont\g<0>}", str(latex))
+
+
+def _with_preamble(latex: str) -> bytes:
+    """With a comment that gives the lines which the user's own document needs."""
+    encodings = "T2A,T1" if "{T2A}" in latex else "T1"
+    needs = f"\\usepackage{{booktabs,longtable}} \\usepackage[{encodings}]{{fontenc}}"
+    return f"% Put this in the document's preamble: {needs}\n{latex}".encode()
 
 
 def _latex(table: Table, number: int) -> bytes:
-    """It needs the packages booktabs and longtable. Braces stop a leading [ or * from acting."""
+    """Braces stop a leading [ or * from acting."""
     sheet = table.sheet
     frame = pd.DataFrame([[f"{{{_escaped(cell)}}}" for cell in row] for row in sheet.rows])
     is_wide = [max(map(len, cells)) > _WIDE_CELL for cells in zip(*sheet.rows, strict=True)]
@@ -130,7 +148,7 @@ def _latex(table: Table, number: int) -> bytes:
     frame.columns = [
         f"{{{_escaped(heading)}}}" + " " * i for i, heading in enumerate(sheet.headings)
     ]
-    return str(
+    return _with_preamble(
         frame.style.hide(axis="index").to_latex(
             environment="longtable",
             hrules=True,
@@ -138,4 +156,4 @@ def _latex(table: Table, number: int) -> bytes:
             caption=_escaped(f"{table.title.rstrip('.')}. {table.caption}".strip()),
             label=f"tab:krillfit-{number}",
         )
-    ).encode()
+    )

@@ -28,8 +28,13 @@ def posterior_file(
         for group, arrays in groups.items():
             names = list(axes)[: next(iter(arrays.values())).ndim]
             xarray.Dataset(
-                {name.replace("/", "_"): (names, values) for name, values in arrays.items()},
+                {_variable(name): (names, values) for name, values in arrays.items()},
                 coords={name: axes[name] for name in names},
                 attrs=dict(attributes),
             ).to_netcdf(path, mode="a" if path.exists() else "w", group=group, engine="h5netcdf")
         return path.read_bytes()
+
+
+def _variable(name: str) -> str:
+    """NetCDF allows no slash in a name, and ArviZ keeps two names for its axes."""
+    return f"{name}_parameter" if name in ("chain", "draw") else name.replace("/", "_")

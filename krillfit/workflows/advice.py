@@ -18,6 +18,42 @@ from krillfit.workflows.risk_tables import Outcome
 from krillfit.workflows.trial_runs import Runner
 
 _MOST_ROUNDS = 15
+_ENOUGH_FAILURES = 10  # trials that are depleted at the largest catch
+
+
+def check_trials(risk: float, trials: int) -> list[str]:
+    """Refuse a risk that these independent trials cannot show, and warn of one that they barely do.
+
+    The largest catch is where trial k + 1 is first depleted, where k is risk × trials rounded
+    down. On average the true risk there is (k + 1)/(trials + 1).
+    """
+    failures, enough = math.floor(risk * trials + 1e-9), math.ceil(_ENOUGH_FAILURES / risk)
+    remedy = f"Give --trials {enough} or more, and as many of any --draws."
+    if failures == 0:
+        raise InputError(f"{trials:,} trials cannot show a risk as small as {risk:g}. {remedy}")
+    if failures >= _ENOUGH_FAILURES:
+        return []
+    return [
+        f"At a risk of {risk:g}, only {failures} of {trials:,} trials may be depleted. So the "
+        "largest catch is uncertain, and its true risk averages "
+        f"{(failures + 1) / (trials + 1):.2g}. {remedy}"
+    ]
+
+
+def ladder(scenarios: Sequence[Scenario]) -> list[Scenario]:
+    """The levels that the search runs first, on either side of each strategy's main one."""
+    known = {(scenario.strategy, scenario.level) for scenario in scenarios}
+    rungs = [
+        dataclasses.replace(main, level=_rounded(main.level * multiple), is_main=False)
+        for main in scenarios
+        if main.is_main
+        for multiple in largest_catch.LADDER
+    ]
+    return [rung for rung in rungs if (rung.strategy, rung.level) not in known]
+
+
+def _rounded(level: float) -> float:
+    return float(f"{level:.4g}")
 
 
 def _guarded(outcome: Outcome) -> tuple[Flags, list[str]]:
@@ -45,26 +81,26 @@ def _crossings(outcome: Outcome, tallies: Mapping[float, Tally], depletion: floa
 def search_levels(runner: Runner, risk: float, depletion: float) -> None:
     """Run a ladder, then levels around the answer so far, until two close ones hold it."""
 
-    def run(choose: Callable[[float, float, Collection[float]], Iterable[float]]) -> bool:
+    def run(choose: Callable[[float, Collection[float]], Iterable[float]]) -> bool:
         outcome, scenarios = runner.outcomes[0], []
         for main, tallies in _by_strategy(outcome):
             found = largest_catch.largest(_crossings(outcome, tallies, depletion), risk).level
-            wanted = filter(math.isfinite, choose(main.level, found, tallies.keys()))
-            fresh = sorted({float(f"{level:.4g}") for level in wanted} - tallies.keys())
+            wanted = filter(math.isfinite, choose(found, tallies.keys()))
+            fresh = sorted(set(map(_rounded, wanted)) - tallies.keys())
             scenarios += [dataclasses.replace(main, level=x, is_main=False) for x in fresh]
         runner.run(scenarios)
         return bool(scenarios)
 
-    run(lambda main, *_: [main * multiple for multiple in largest_catch.LADDER])
+    runner.run(ladder(runner.experiment.cases[0].scenarios))
     for width in largest_catch.NARROWING:
         run(functools.partial(_around, width))
     for _ in range(_MOST_ROUNDS):
-        if not run(lambda _, found, tried: largest_catch.between(found, tried)):
+        if not run(largest_catch.between):
             return
     raise InputError("no catch, however small, meets that risk. Try another --risk or depletion.")
 
 
-def _around(width: float, _main: float, found: float, _tried: object) -> list[float]:
+def _around(width: float, found: float, _tried: object) -> list[float]:
     return [found * (1 - width), found * (1 + width)]
 
 

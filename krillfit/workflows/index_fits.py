@@ -53,7 +53,7 @@ def tables(problem: Problem, found: Estimate, level: float) -> dict[str, pd.Data
     return {"index_fits": table.assign(se=errors, lower=lower, upper=upper)}
 
 
-def _log_slopes(slopes: sparse.csr_array, path: Floats, by_year: Floats) -> sparse.csr_array:
+def _log_slopes(slopes: sparse.csr_array, path: Floats, by_year: np.ndarray) -> sparse.csr_array:
     """From the slopes of N in the model's quantities, those of ln(q·N)."""
     of_logs = sparse.diags_array(np.where(path > 0, 1 / path, 0)) @ slopes
     less_mean = sparse.csr_array(np.eye(len(path)) - np.nan_to_num(by_year))

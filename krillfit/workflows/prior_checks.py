@@ -32,9 +32,9 @@ def conflicts(parameters: Sequence[Parameter], values: Floats, what: str) -> dic
             chance = f"only {number(tail, 1)}" if tail > 1e-15 else "under 1e-15"
             found[parameter.name] = (
                 f"The data conflict with the prior of {parameter.name}. Its {what} is "
-                f"{number(value, 3)}, and the prior {prior} gives a chance of {chance} to any value "
-                "so far out. The result lies between the two and may suit neither, so check the "
-                "prior, the units of the data, and the model."
+                f"{number(value, 3)}, and the prior {prior} gives a chance of {chance} to any "
+                "value so far out. The result lies between the two and may suit neither, so check "
+                "the prior, the units of the data, and the model."
             )
     return found
 

@@ -184,7 +184,7 @@ def assemble(
             model, yearly = with_varying(model, config.varying, inputs)
         model = as_observed(model, _observed_places(tables), _named_groups(config, model))
         with located(f"{prefix}[[plausible]]"):
-            model = with_ranges(model, config.plausible, inputs)
+            model = with_ranges(model, config.plausible, config.derived, inputs)
         labels = Trajectories(model)
         sigma = inputs.setting("sigma", 0.0, least=0, most=5)
         replicates = inputs.setting("replicates", "separate", choices=["separate", "pooled"])

@@ -31,7 +31,6 @@ from krillfit.workflows.records import new_result
 from krillfit.workflows.strategies import StrategyFile
 from krillfit.workflows.trial_runs import Runner
 
-_TABLES = ("sst",)  # the settings that are paths
 _STUDY_FACTS = (
     "title",
     "fishing_years",
@@ -73,11 +72,14 @@ def project(
             raise InputError(f"{name} takes no --draws, --hessian or --model: it is not fitted.")
         request.refuse(name, **dict.fromkeys(("strategies", "risk"), "its study is fixed"))
 
+    independent = min(trials, effort.draws or trials) * max(len(results), 1)
+    few_trials = advice.check_trials(request.risk, independent) if request.risk else []
+
     usage, files = Usage(), Files()
     tables = {
         k: TableSource(file=str(Path(str(v)).expanduser()))
         for k, v in settings.items()
-        if k in _TABLES
+        if k in getattr(model, "PROJECTION_TABLES", ())
     }
     inputs = Inputs({**study_design.implied_settings(request), **settings}, tables, files, usage)
     choice = Choice(
@@ -102,6 +104,8 @@ def project(
         experiment = Experiment(study.cases, trials, effort.seed, *years, depletion)
         distinct = {label: each.distinct for label, each in opened.items() if each.distinct}
         runner = Runner(study, experiment, effort.batch, effort.workers, progress, distinct)
+        if request.risk is not None:
+            runner.require_room(advice.ladder(study.cases[0].scenarios))
         runner.run()
         if request.risk is not None:
             advice.search_levels(runner, request.risk, depletion)
@@ -122,6 +126,7 @@ def project(
         "converged": all(_is_sound(result, effort) for result in results.values()),
         "warnings": [
             *(warning for each in opened.values() for warning in each.warnings),
+            *few_trials,
             *risk_tables.warnings(risks, study),
             *study.warnings,
             *own_warnings,

@@ -1,5 +1,6 @@
 """From what a user asks to have projected, to results and a checked request."""
 
+import dataclasses
 import math
 import numbers
 import os
@@ -8,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from krillfit.core.errors import InputError, unknown
+from krillfit.core.records import as_projection
 from krillfit.core.result import Result
 from krillfit.inputs import shipped, strategy_file
 from krillfit.inputs.config import Value
@@ -112,6 +114,23 @@ def _opened(source: Location, settings: dict[str, Value]) -> tuple[str, Result]:
     problem = opening.open_fit("foosa", changes=changes, observations=[])
     name = Path(problem.config.tables["file"].file).stem
     return name, simulation.simulate(problem, noise=False, seed=0)
+
+
+def checked_against_folders(
+    projection: Result, source: Result | Location | Sequence[Result | Location]
+) -> Result:
+    """With a warning for each source whose folder was given other results while the trials ran."""
+    record = as_projection(projection.record).copy()
+    projected = record["sources"].values()
+    for one in _several(source):
+        now = {} if isinstance(one, Result) else folder.folder_record(Path(one).expanduser())
+        if now and projected and now["fit_id"] not in projected:
+            warning = (
+                f"The results in {one} were replaced while this projection ran. It is of the "
+                f"earlier ones, and not of {now['fit_id']}. Project that folder again."
+            )
+            record["warnings"] = [warning, *record["warnings"]]
+    return dataclasses.replace(projection, record=record)
 
 
 def usual_folder(sources: Sequence[str]) -> Path:

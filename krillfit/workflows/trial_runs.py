@@ -30,8 +30,7 @@ class Runner:
         if more is None:
             self.tallies = self._tallied(self.experiment)
         elif more:
-            extra = replace(self.experiment, cases=[replace(c, scenarios=more) for c in cases])
-            found, joined = self._tallied(extra), []
+            found, joined = self._tallied(self._with_only(more)), []
             for case in cases:
                 unfished, *tallies = self.tallies[case.name] + found[case.name][1:]
                 scenarios = [*case.scenarios, *more]
@@ -41,6 +40,14 @@ class Runner:
                 self.tallies[case.name] = [unfished, *(tallies[i] for i in order)]
                 joined.append(replace(case, scenarios=[scenarios[i] for i in order]))
             self.experiment = replace(self.experiment, cases=joined)
+
+    def require_room(self, more: Sequence[Scenario]) -> None:
+        """Refuse now a later run of these scenarios that would be too large."""
+        _check_size(self._with_only(more))
+
+    def _with_only(self, scenarios: Sequence[Scenario]) -> Experiment:
+        cases = [replace(case, scenarios=scenarios) for case in self.experiment.cases]
+        return replace(self.experiment, cases=cases)
 
     @property
     def outcomes(self) -> list[Outcome]:

@@ -13,6 +13,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from krillfit.core import limits
+from krillfit.core.errors import InputError
 from krillfit.core.model import Floats, Integers
 
 DIRECTIONS = 32  # at a time, while the pattern is unknown
@@ -70,6 +72,8 @@ def find_pattern(multiply: Multiply, size: int) -> sparse.csr_array:
         return _entries_in_sums(multiply, columns)
     lines = np.divmod(columns, math.isqrt(size))
     sums = [_entries_in_sums(multiply, line) for line in lines]
+    most_entries = np.prod([each.sum(axis=0) for each in sums], axis=0)  # in each row
+    _refuse_many_long_rows(multiply, size, np.flatnonzero(most_entries > limits.DENSE_EFFECTS))
     if max(each.nnz / math.prod(each.shape) for each in sums) > _CROWDED:
         return _entries_in_sums(multiply, columns)
 
@@ -79,6 +83,28 @@ def find_pattern(multiply: Multiply, size: int) -> sparse.csr_array:
     is_entry = np.asarray(_entries_in_sums(multiply, colours)[colours[columns], rows]).ravel()
     found = np.ones(is_entry.sum(), bool), (rows[is_entry], columns[is_entry])
     return sparse.csr_array(found, shape=(size, size))
+
+
+def require_few_dense(count: int) -> None:
+    if count > limits.DENSE_EFFECTS:
+        raise InputError(
+            f"at least {count:,} of the random effects all bear on one another, over the limit of "
+            f"{limits.DENSE_EFFECTS:,}. Make the states the effects, and not their shocks, and "
+            "give an index's scale a parameter of its own."
+        )
+
+
+def _refuse_many_long_rows(multiply: Multiply, size: int, suspects: Integers) -> None:
+    """Count their entries without storing any, as a pattern so dense would take gigabytes."""
+    if len(suspects) <= limits.DENSE_EFFECTS:
+        return
+    count = 0
+    for first in range(0, len(suspects), DIRECTIONS):
+        rows = suspects[first : first + DIRECTIONS]
+        directions = np.zeros((DIRECTIONS, size))
+        directions[range(len(rows)), rows] = 1
+        count += np.sum(np.count_nonzero(multiply(directions), axis=1) > limits.DENSE_EFFECTS)
+        require_few_dense(count)
 
 
 def _entries_in_sums(multiply: Multiply, groups: Integers) -> sparse.csr_array:

@@ -13,10 +13,8 @@ import numpy as np
 from scipy import sparse
 
 from krillfit.compiling.loops import Edges, Indices, indices
-from krillfit.core import limits
-from krillfit.core.errors import InputError
 from krillfit.core.model import Floats, Integers
-from krillfit.inference.effects.colouring import colouring_of, neighbours_in
+from krillfit.inference.effects.colouring import colouring_of, neighbours_in, require_few_dense
 
 ALWAYS_DENSE = 64  # so few rows are quicker as a dense matrix
 _MOST_UPDATES = 40_000_000  # each takes 16 bytes
@@ -79,15 +77,6 @@ def layout_of(pattern: sparse.csr_array) -> Layout:
     below = Edges(indices(below_rows), indices(below_pivots))
     rest_entries = np.searchsorted(keys, square)
     return Layout(seeds, sources, pivots, below, below_entries, updates, rest, rest_entries)
-
-
-def require_few_dense(count: int) -> None:
-    if count > limits.DENSE_EFFECTS:
-        raise InputError(
-            f"{count:,} of the random effects all bear on one another, over the limit of "
-            f"{limits.DENSE_EFFECTS:,}. Make the states the effects, and not their shocks, and "
-            "give an index's scale a parameter of its own."
-        )
 
 
 def _key(size: int, i: Integers, j: Integers) -> Integers:

@@ -143,7 +143,7 @@ def _read_rows(
         for cells in zip(*columns.values(), strict=True)
     ]
     if not isinstance(source.zeros, str):
-        for i in np.flatnonzero(_is_zero(table, families)):
+        for i in np.flatnonzero(_is_zero(table, families)).tolist():
             rows[i].value = source.zeros
     for i, row in enumerate(rows):
         try:

@@ -13,7 +13,7 @@ from typing import Any
 from krillfit.core import limits
 from krillfit.core.errors import InputError, unknown
 from krillfit.inputs.tables import r_data, workbooks
-from krillfit.inputs.tables.cells import Cell, Merged, Unreadable, as_text
+from krillfit.inputs.tables.cells import Cell, MergedText, Unreadable, as_text
 from krillfit.inputs.text import decode
 
 Row = tuple[int, list[Cell]]  # its number as a spreadsheet shows it, and its cells
@@ -134,7 +134,7 @@ def _tidy(rows: Iterator[tuple[int, Any]], label: str) -> Iterator[Row]:
 
 
 def _cell(value: Any) -> Cell:
-    if isinstance(value, str) and isinstance(value, Merged | Unreadable):
+    if isinstance(value, MergedText | Unreadable):
         return value
     if isinstance(value, int | float) and not isinstance(value, bool):
         return value if isinstance(value, float) else float(value)

@@ -42,6 +42,9 @@ class Normal(Gaussian):
     def link(self, expected: Any) -> jax.Array:
         return jnp.asarray(expected)
 
+    def shifted(self, _rows: Rows, location: jax.Array, shift: jax.Array) -> jax.Array:
+        return location * jnp.exp(shift)
+
     def standardised(self, rows: Rows, location: Any, spread: Any) -> Any:
         return (rows.value - location) / spread
 

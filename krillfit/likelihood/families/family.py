@@ -45,7 +45,7 @@ class Family:
     is_share = False  # whether the model predicts a proportion
     is_multiplicative = False  # whether errors of prediction are measured on logarithms
     is_gaussian = False  # whether `nll` is half a square in the location
-    has_closed_form_scale = False  # whether an index's best scale is a weighted geometric mean
+    has_closed_form_scale = False  # whether an index's best scale is a weighted least squares fit
     # Where the spread is a `sigma`: the standard deviation of ln(value) for each unit of it.
     log_sd_per_sigma: float | None = None
 
@@ -101,6 +101,14 @@ class Family:
     ) -> Pair:
         """The location and spread of each row, given all other rows."""
         return self.locate(rows, expected, spread, rho)
+
+    def scale_slope(self, _rows: Rows, rho: jax.Array) -> jax.Array:
+        """An index's scale q shifts each row's location by this times ln q."""
+        return jnp.ones_like(rho)
+
+    def shifted(self, _rows: Rows, location: jax.Array, shift: jax.Array) -> jax.Array:
+        """The location after such a shift. Where it is a logarithm, that is their sum."""
+        return location + shift
 
     def nll(self, rows: Rows, location: jax.Array, spread: jax.Array) -> jax.Array:
         """−ln of each row's density, less its `constant`."""

@@ -56,6 +56,8 @@ class _Logged(Family):
 
 
 class _LoggedGaussian(_Logged, Gaussian):
+    has_closed_form_scale = True
+
     def constant(self, rows: Rows) -> Floats:
         return np.log(rows.stated) + HALF_LOG_2PI + np.log(rows.value)
 
@@ -64,7 +66,6 @@ class Lognormal(_LoggedGaussian):
     name = "lognormal"
     aliases = ("log normal", "lnorm")
     kinds = ("abundance", "index", "trend")
-    has_closed_form_scale = True
 
 
 class Autoregressive(_LoggedGaussian):
@@ -88,6 +89,10 @@ class Autoregressive(_LoggedGaussian):
         c = _correlation_with_previous(rows, rho)
         z_before = (jnp.log(rows.value / expected) / spread)[rows.previous]
         return jnp.log(expected) + c * z_before * spread, spread * jnp.sqrt(1 - c**2)
+
+    def scale_slope(self, rows: Rows, rho: jax.Array) -> jax.Array:
+        """A larger scale also lowers the error of the row before."""
+        return 1 - _correlation_with_previous(rows, rho)
 
     def locate_left_out(
         self, rows: Rows, expected: jax.Array, spread: jax.Array, rho: jax.Array

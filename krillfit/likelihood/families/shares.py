@@ -26,7 +26,7 @@ class _Share(Family):
     is_share = True
 
     def link(self, expected: Any) -> jax.Array:
-        share = jnp.select([expected == 0, expected == 1], [1e-100, _UNDER_ONE], expected)
+        share = jnp.where(expected == 0, 1e-100, jnp.where(expected == 1, _UNDER_ONE, expected))
         return jnp.log(share) - jnp.log1p(-share)
 
 

@@ -128,6 +128,7 @@ def _step(
     indices = monitoring.survey(
         data,
         noise["surveys"],
+        first.numbers[0],
         now.state.krill[0] / first.krill[0],
         now.state.numbers[0] / first.numbers[0],
         season.breeding_effort(data, after) / season.breeding_effort(data, first),

@@ -3,4 +3,6 @@
 from krillfit.models.smom.assembly import build
 from krillfit.models.smom.study import TRIALS, study
 
-__all__ = ["TRIALS", "build", "study"]
+PROJECTION_TABLES = ("sst",)  # the settings of a projection that are paths
+
+__all__ = ["PROJECTION_TABLES", "TRIALS", "build", "study"]

@@ -176,5 +176,5 @@ def _step(
         "catch": record["caught"],
         "closed": jnp.stack([biomass, autumn]) < conditions.threshold[np.newaxis],
         "mean_stock": (autumn + after) / 2,
-        "indices": monitoring.survey(data, noise["surveys"], *relative),
+        "indices": monitoring.survey(data, noise["surveys"], now.first[1], *relative),
     }

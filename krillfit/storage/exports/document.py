@@ -47,7 +47,7 @@ class Entry(pydantic.BaseModel):
     unit: str = ""
     lower_bound: Number = math.nan
     upper_bound: Number = math.nan
-    prior: str = Field("", description="The prior that this value rests on, if there was one.")
+    prior: str = Field(default="", description="The prior that this value rests on, if any.")
 
 
 class ParameterSet(pydantic.BaseModel):
