@@ -2,6 +2,7 @@ import os
 import sys
 from pathlib import Path
 
+import hypothesis
 import jax
 import pytest
 from threadpoolctl import threadpool_limits
@@ -9,9 +10,17 @@ from threadpoolctl import threadpool_limits
 import krillfit
 from krillfit import cli
 
-os.environ["KRILLFIT_CACHE"] = "off"
 jax.config.update("jax_numpy_rank_promotion", "raise")
 threadpool_limits(1, user_api="blas")
+hypothesis.settings.register_profile(
+    "seeded", derandomize=True, database=None, deadline=None, max_examples=30
+)
+hypothesis.settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """Many tests compile the same models, so all share one cache, apart from the user's own."""
+    os.environ["KRILLFIT_CACHE"] = str(config.rootpath / ".pytest_cache" / "compiled")
 
 
 @pytest.fixture

@@ -1,5 +1,6 @@
 """Choose a table's rows and translate its cells, as the options in the fit's TOML ask."""
 
+import re
 from collections.abc import Sequence
 
 from krillfit.core.errors import InputError
@@ -30,8 +31,8 @@ def apply_options(table: RawTable) -> None:
 
     for name, translation in source.values.items():
         column = _column(table, name)
-        new_cell = {fold(old): new for old, new in translation.items()}
-        column.cells = [new_cell.get(fold(as_text(cell)), cell) for cell in column.cells]
+        new_cell = {_spelling(old): new for old, new in translation.items()}
+        column.cells = [new_cell.get(_spelling(cell), cell) for cell in column.cells]
     for name, factor in source.scale.items():
         _column(table, name).scale = factor
     for column in [_column(table, name) for name in source.ignore]:
@@ -41,6 +42,11 @@ def apply_options(table: RawTable) -> None:
         first, last = source.years
         years = read_years(table, "year", optional=True)
         table.select([year is None or first <= year <= last for year in years])
+
+
+def _spelling(cell: Cell) -> str:
+    """Options match a cell in any case, and 1 matches 1.0."""
+    return re.sub(r"^(\d+)[.,]0+$", r"\1", fold(as_text(cell)))
 
 
 def _column(table: RawTable, name: str) -> Column:
@@ -55,8 +61,8 @@ def _column(table: RawTable, name: str) -> Column:
 def _is_listed(table: RawTable, name: str, listed: Sequence[Cell], option: str) -> list[bool]:
     column = _column(table, name)
     column.is_read = True
-    chosen = {fold(as_text(value)) for value in listed}
-    texts = [fold(as_text(cell)) for cell in column.cells]
+    chosen = set(map(_spelling, listed))
+    texts = list(map(_spelling, column.cells))
     absent = chosen - set(texts)
     if absent:
         table.note(f"its column {name} has no '{min(absent)}' to {option}")
