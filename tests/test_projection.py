@@ -137,10 +137,11 @@ def fans_of_year(result):
 
 
 def test_twins_share_their_random_numbers(fit):
-    result = krillfit.project(
-        fit, catch=[0, 1], allocation=1, rule=["fixed", "feedback"], trials=20
-    )
-    assert (result.tables["trials"].filter(like="relative") == 1).all().all()
+    # A catch of exactly 0 is given the unfished path, so one tonne is taken.
+    result = krillfit.project(fit, catch=1, allocation=1, rule=["fixed", "feedback"], trials=20)
+    relative = result.tables["trials"].filter(like="relative")
+    assert_allclose(relative, 1, atol=1e-5)
+    assert (relative["relative[krill]"] < 1).all()
     assert (
         fans_of(result, "unfished", "upper") > fans_of(result, "unfished", "lower")
     ).mean() > 0.9

@@ -139,7 +139,7 @@ def test_members_and_replicates_compile_nothing_more(serial, caplog):
     assert not [record for record in caplog.records if "Compiling jit(push)" in record.getMessage()]
 
 
-def test_a_second_run_uses_the_cache_and_survives_damage_to_it(write):
+def test_a_second_run_uses_the_cache_and_damage_to_it_is_repaired(write):
     def run():
         environment = {"KRILLFIT_CACHE": "cache", "JAX_LOG_COMPILES": "1"}
         script = "import krillfit; print(krillfit.fit(profile=False, starts=1).headline)"
@@ -155,10 +155,11 @@ def test_a_second_run_uses_the_cache_and_survives_damage_to_it(write):
         assert "UserWarning" not in done.stderr
         return "cache hit for 'jit_push'" in done.stderr
 
-    assert [run(), run()] == [False, True]
+    assert not run()
     for entry in Path("cache").glob("*/*-cache"):
         entry.write_bytes(b"damaged")
-    assert not run()
+    next(Path("cache").glob("*/*-atime")).unlink()
+    assert [run(), run()] == [False, True]
 
 
 def test_workers_end_with_a_run_that_is_killed(write):
