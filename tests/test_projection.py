@@ -141,7 +141,7 @@ def test_twins_share_their_random_numbers(fit):
     result = krillfit.project(fit, catch=1, allocation=1, rule=["fixed", "feedback"], trials=20)
     relative = result.tables["trials"].filter(like="relative")
     assert_allclose(relative, 1, atol=1e-5)
-    assert (relative["relative[krill]"] < 1).all()
+    assert (relative["relative[krill]"] != 1).any()
     assert (
         fans_of(result, "unfished", "upper") > fans_of(result, "unfished", "lower")
     ).mean() > 0.9

@@ -21,12 +21,20 @@ _MOST_ROUNDS = 15
 _ENOUGH_FAILURES = 10  # trials that are depleted at the largest catch
 
 
-def check_trials(risk: float, trials: int) -> list[str]:
-    """Refuse a risk that these independent trials cannot show, and warn of one that they barely do.
+def check_trials(outcome: Outcome, risk: float) -> list[str]:
+    """Refuse a risk that the independent trials cannot show, and warn of one that they barely do.
 
     The largest catch is where trial k + 1 is first depleted, where k is risk × trials rounded
     down. On average the true risk there is (k + 1)/(trials + 1).
     """
+    unfished = outcome.tallies[0]
+    if not any(
+        np.ptp(tally.every("abundance"), axis=0).any()
+        for tally in outcome.tallies
+        if "abundance" in tally.kept
+    ):
+        return []  # with no randomness, one trial shows all
+    trials = round(len(unfished.every("catch")) / unfished.repeats)
     failures, enough = math.floor(risk * trials + 1e-9), math.ceil(_ENOUGH_FAILURES / risk)
     remedy = f"Give --trials {enough} or more, and as many of any --draws."
     if failures == 0:

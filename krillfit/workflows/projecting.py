@@ -72,9 +72,6 @@ def project(
             raise InputError(f"{name} takes no --draws, --hessian or --model: it is not fitted.")
         request.refuse(name, **dict.fromkeys(("strategies", "risk"), "its study is fixed"))
 
-    independent = min(trials, effort.draws or trials) * max(len(results), 1)
-    few_trials = advice.check_trials(request.risk, independent) if request.risk else []
-
     usage, files = Usage(), Files()
     tables = {
         k: TableSource(file=str(Path(str(v)).expanduser()))
@@ -107,7 +104,9 @@ def project(
         if request.risk is not None:
             runner.require_room(advice.ladder(study.cases[0].scenarios))
         runner.run()
+        few_trials = []
         if request.risk is not None:
+            few_trials = advice.check_trials(runner.outcomes[0], request.risk)
             advice.search_levels(runner, request.risk, depletion)
 
     outcomes = runner.outcomes
