@@ -2,12 +2,17 @@
 
 import json
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 from helpers import EXPECTED, counts, warning_with
 
 import krillfit
+from krillfit.core.values import Values
+from krillfit.inference.objective.parameters import places_by_name
+from krillfit.inputs.files import Files
+from krillfit.inputs.model_inputs import Inputs, Usage
 from krillfit.workflows.opening import open_fit
 
 TWO_PEAKS = """
@@ -76,3 +81,32 @@ def test_a_new_group_its_observables_and_a_catch_by_subarea(write):
     write("mine/more.csv", "year;half;48,1\n2006;summer;800\n2006;winter;7200\n")
     with pytest.raises(krillfit.InputError, match="krill_catch_split"):
         krillfit.simulate(path)
+
+
+def test_the_future_with_no_noise_is_the_model_run_on_with_no_new_effects():
+    estimates = json.loads((EXPECTED / "smom-2025.json").read_text())["estimates"]
+    past = open_fit("smom-2025")
+    longer = open_fit("smom-2025", changes={"final_year": 2031, "krill_catch_after": "zero"})
+    generator = np.random.default_rng(0)
+    effects = {each.name: generator.normal(0, 0.2, each.shape) for each in past.model.random}
+
+    def run(problem):
+        padded = []
+        for each in problem.model.random:
+            known = effects[each.name]
+            padded.append(np.pad(known, [(0, n) for n in np.subtract(each.shape, known.shape)]))
+        vector = np.concatenate([each.ravel() for each in padded])
+        return problem.objective.at(problem.space.vector(estimates), vector).output
+
+    values = np.array(list(past.space.values(past.space.vector(estimates)).values()))
+    places = places_by_name(past.space.names)
+    p = Values({name: values[np.array(at)] for name, at in places.items()} | effects, years=1)
+    future = past.model.future(Inputs({"noise": False, "closure": 0}, {}, Files(), Usage()), 6)
+    data, noise = past.model.data | future.data, jax.tree.map(np.zeros, future.noise)
+    step = jax.jit(lambda state, catch: future.step(p, data, state, catch, noise))
+
+    state, expected = jax.jit(lambda output: future.start(p, output))(run(past)), run(longer)
+    for year in range(2025 - 1970, 2031 - 1970):
+        state, found = step(state, longer.model.data["krill_catch"][year])
+        for group in past.model.populations:
+            assert found[group] == pytest.approx(expected[group][:, year + 1], rel=1e-9), group

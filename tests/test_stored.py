@@ -1,5 +1,7 @@
 """What a release stored must open in every later one. The files in stored/ never change."""
 
+import html
+import json
 import shutil
 
 import pytest
@@ -9,6 +11,7 @@ from pytest import approx
 import krillfit
 
 STORED = ROOT / "tests" / "stored" / "format-1"
+SECOND_RELEASE = ROOT / "tests" / "stored" / "release-0.2.0"
 
 
 @pytest.mark.parametrize(
@@ -50,3 +53,32 @@ def test_an_export_comes_back(name):
     assert krillfit.simulate("smom", params=STORED / "exports" / name).nll == approx(
         9.350414, abs=1e-6
     )
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["effects", "largest-catch", "implausible", "implausible-set", "comparison", "omp-1989"],
+)
+def test_a_folder_of_0_2_0_opens_whole_and_keeps_its_warnings(name, tmp_path):
+    folder = SECOND_RELEASE / name
+    record, result = json.loads((folder / "fit.json").read_bytes()), krillfit.load(folder)
+    assert set(result.tables) == {path.stem for path in folder.glob("*.csv")}
+    assert {key: result.record[key] for key in record} == record
+    krillfit.save(result, tmp_path)
+    page = html.unescape((tmp_path / "report.html").read_text(encoding="utf-8"))
+    for text in [result.headline, *record["warnings"]]:
+        assert text in page
+    if name == "omp-1989":
+        assert "The calibration of K" in page and "Bmin_K" in page
+
+
+def test_what_0_2_0_found_implausible_is_told_in_an_export(tmp_path):
+    for name in ("implausible", "implausible-set"):
+        with pytest.warns(UserWarning, match="Implausible"):
+            krillfit.export(SECOND_RELEASE / name, "json", tmp_path / "sets.json")
+
+
+@pytest.mark.parametrize("name", ["effects.csv", "effects.json", "effects.nc"])
+def test_an_export_of_0_2_0_with_random_effects_comes_back(name):
+    run = krillfit.simulate("example-albacore", params=SECOND_RELEASE / name)
+    assert run.nll == approx(krillfit.load(SECOND_RELEASE / "effects").nll, abs=1e-6)
