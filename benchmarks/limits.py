@@ -13,9 +13,9 @@ from threadpoolctl import threadpool_limits
 
 import krillfit
 from krillfit.core.intervals import cutoff
+from krillfit.fitting.opening import open_fit
 from krillfit.inference.estimate import Plan, estimate
 from krillfit.inference.objective.objective import Objective
-from krillfit.workflows.opening import open_fit
 
 STARTS = 3
 BAND_SAMPLE = 150

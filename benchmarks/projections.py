@@ -11,8 +11,8 @@ from krillfit.inputs.files import Files
 from krillfit.inputs.model_inputs import Inputs, Usage
 from krillfit.models.foosa import future
 from krillfit.projection.batches import Experiment, run_batch
+from krillfit.projection.conditioned import Choice, source_of
 from krillfit.projection.study import Request
-from krillfit.workflows.conditioned import Choice, source_of
 
 
 def foosa(file: list[str]) -> None:

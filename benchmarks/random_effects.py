@@ -15,9 +15,9 @@ from pathlib import Path
 from commands import REPEATS, describe, measure, spread
 from threadpoolctl import threadpool_limits
 
+from krillfit.fitting import effects
+from krillfit.fitting.opening import open_fit
 from krillfit.inference.estimate import Plan, estimate, search
-from krillfit.workflows import effects
-from krillfit.workflows.opening import open_fit
 
 
 def once_compiled(counts: Path) -> float:

@@ -13,10 +13,10 @@ from scipy.stats import chi2
 from threadpoolctl import threadpool_limits
 
 import krillfit
+from krillfit.fitting.grid import members_of
+from krillfit.fitting.opening import open_fit
+from krillfit.fitting.problem import Changes
 from krillfit.inference.objective.objective import Objective
-from krillfit.workflows.grid import members_of
-from krillfit.workflows.opening import open_fit
-from krillfit.workflows.problem import Changes
 
 GRID = 20
 

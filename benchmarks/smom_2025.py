@@ -17,11 +17,11 @@ from numpyro.infer import MCMC, NUTS
 from threadpoolctl import threadpool_limits
 
 import krillfit
+from krillfit.fitting.opening import open_fit
+from krillfit.fitting.records import reopen
 from krillfit.inference.effects.factor import coloured
 from krillfit.inference.effects.marginal import joint
 from krillfit.inference.search.starts import sketch
-from krillfit.workflows.opening import open_fit
-from krillfit.workflows.records import reopen
 
 PROTOTYPE = Path(__file__).parent.parent / "tests" / "expected" / "smom-2025.json"
 LONG_SERIES, LAST_YEAR_SEEN = 10, 2020

@@ -22,11 +22,11 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from krillfit.core.result import Result
+    from krillfit.fitting.opening import Data, Location
+    from krillfit.fitting.pipeline import Options
+    from krillfit.fitting.problem import Problem
     from krillfit.inputs.config import Value
     from krillfit.projection.rules import Rule
-    from krillfit.workflows.fitting import Options
-    from krillfit.workflows.opening import Data, Location
-    from krillfit.workflows.problem import Problem
 
 
 def fit(
@@ -51,7 +51,7 @@ def fit(
     `params` is a file of starts, and `row` picks one of its sets. `observations` replace the
     fit's own and `add_observations` join them; each is a path or a DataFrame, or a list of those.
     """
-    from krillfit.workflows import fitting, opening
+    from krillfit.fitting import opening, pipeline
 
     check_options(locals())
     problem = opening.open_fit(
@@ -64,7 +64,7 @@ def fit(
         add_observations=add_observations,
     )
     options = _options(problem, starts, seed, level, profile)
-    return _run(lambda bars: fitting.fit(problem, options, bars), out, progress)
+    return _run(lambda bars: pipeline.fit(problem, options, bars), out, progress)
 
 
 def simulate(
@@ -85,7 +85,7 @@ def simulate(
 
     The table `simulated` holds what the model would have observed, with random error if `noise`.
     """
-    from krillfit.workflows import opening, simulation
+    from krillfit.fitting import opening, simulation
 
     check_options(locals())
     problem = opening.open_fit(
@@ -127,7 +127,7 @@ def reference_set(
     `out`, each is saved as it finishes, and a run that was interrupted carries on from those.
     """
     from krillfit.core.workers import Workers
-    from krillfit.workflows import opening, reference_sets
+    from krillfit.fitting import opening, reference_sets
 
     check_options(locals())
     pool, folder = Workers(workers, scheduler), None if out is None else Path(out).expanduser()
@@ -158,7 +158,7 @@ def profile(
     `pair` names two whose joint confidence region is wanted.
     A results folder is updated in place. `model` is the .py file, for a model of your own.
     """
-    from krillfit.workflows import pairs, profiling
+    from krillfit.fitting import pairs, profiling
 
     check_options(locals())
     wanted = [names] if isinstance(names, str) else names
@@ -191,7 +191,7 @@ def sample(
     `prior` gives priors in place of the TOML's, as in {"h[seals]": "beta(2, 2)"}. `method` is
     "nuts" or "mixture"; "auto" takes NUTS unless the model has margins or several modes.
     """
-    from krillfit.workflows import sampling
+    from krillfit.fitting import sampling
 
     sampling.require_extra()
     check_options(locals())
@@ -238,8 +238,8 @@ def diagnose(
     replicates are shared among `workers` processes, or over the Dask cluster at `scheduler`.
     """
     from krillfit.core.workers import Workers
+    from krillfit.fitting import diagnostics
     from krillfit.inputs.model_inputs import as_number
-    from krillfit.workflows import diagnostics
 
     check_options(locals())
     values = {name: as_number(name, value) for name, value in (truth or {}).items()}
@@ -277,9 +277,9 @@ def export(
     `hessian` from the normal approximation. For admb, `out` is a folder or the path of the .par.
     """
     from krillfit.core.result import Result
+    from krillfit.fitting import exporting
+    from krillfit.fitting.records import reopen
     from krillfit.storage import folder as folders
-    from krillfit.workflows import exporting
-    from krillfit.workflows.records import reopen
 
     check_options(locals(), draws="sets")
     result = results if isinstance(results, Result) else load(results)
@@ -325,10 +325,10 @@ def project(
     `strategies` is a TOML file, or "ccamlr". With `risk`, each strategy's largest catch is sought.
     """
     from krillfit.core.workers import Workers
-    from krillfit.workflows import projecting, projection_sources
+    from krillfit.projection import projecting, sources
 
     check_options(locals(), draws="sets")
-    request = projection_sources.request(catch, gamma, allocation, rule, years, strategies, risk)
+    request = sources.request(catch, gamma, allocation, rule, years, strategies, risk)
     effort = projecting.Effort(
         trials,
         seed,
@@ -339,11 +339,11 @@ def project(
         hessian,
         None if model is None else Path(model),
     )
-    subject, settings = projection_sources.gather(source, set or {})
+    subject, settings = sources.gather(source, set or {})
 
     def run(bars: Progress) -> Result:
         result = projecting.project(subject, request, settings, effort, bars)
-        return projection_sources.checked_against_folders(result, source)
+        return sources.checked_against_folders(result, source)
 
     return _run(run, out, progress)
 
@@ -351,7 +351,7 @@ def project(
 def compare(fits: Sequence[Result | Location], *, out: Location | None = None) -> Result:
     """Set fits side by side. The table `models` has their AIC, unless their data differ."""
     from krillfit.core.result import Result
-    from krillfit.workflows import comparing
+    from krillfit.fitting import comparing
 
     named: dict[str, Result] = {}
     for each in [fits] if isinstance(fits, str | os.PathLike | Result) else fits:
@@ -412,7 +412,7 @@ def list_parameters(fit: Location = "smom") -> pd.DataFrame:
     """A fit's parameters, with their values or starts, and then its settings."""
     import pandas as pd
 
-    from krillfit.workflows import opening, tabulate
+    from krillfit.fitting import opening, tabulate
 
     problem = opening.open_fit(fit)
     settings = [
@@ -425,7 +425,7 @@ def list_parameters(fit: Location = "smom") -> pd.DataFrame:
 
 def init(fit: str, folder: Location) -> Path:
     """Copy a shipped fit and its tables into `folder`, to edit. Returns the path of its TOML."""
-    from krillfit.workflows import opening
+    from krillfit.fitting import opening
 
     return opening.copy_fit(fit, Path(folder).expanduser())
 
@@ -433,7 +433,7 @@ def init(fit: str, folder: Location) -> Path:
 def _options(
     problem: Problem, starts: int | None, seed: int, level: float, profile: bool
 ) -> Options:
-    from krillfit.workflows.fitting import Options
+    from krillfit.fitting.pipeline import Options
 
     return Options(problem.config.starts if starts is None else starts, seed, level, bool(profile))
 
@@ -465,7 +465,7 @@ def _extend(
 ) -> Result:
     """Run a job on earlier results. Those in a folder are replaced by what it returns."""
     from krillfit.core.result import Result
-    from krillfit.workflows.records import reopen
+    from krillfit.fitting.records import reopen
 
     def run(bars: Progress) -> Result:
         result = results if isinstance(results, Result) else load(results)

@@ -172,7 +172,7 @@ def _for_python(typed: dict[str, Any]) -> dict[str, Any]:
     if "free" in given:
         given["free"] = [name.strip("'") for name in given["free"]]
     if "fit" in given and "out" not in given:
-        from krillfit.workflows.opening import fit_name
+        from krillfit.fitting.opening import fit_name
 
         given["out"] = Path("results") / fit_name(given["fit"])
     return given
@@ -239,7 +239,7 @@ def _export(run: Callable[[], Any], _given: dict[str, Any]) -> None:
 )
 def _project(run: Callable[[], Any], given: dict[str, Any]) -> None:
     """Project models under catch rules, and score the risks."""
-    from krillfit.workflows.projection_sources import usual_folder
+    from krillfit.projection.sources import usual_folder
 
     out = given.setdefault("out", usual_folder(given["source"]))
     _finish(run(), out)

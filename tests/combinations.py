@@ -6,11 +6,11 @@ import plain_likelihood as plain
 from helpers import MODELS
 
 from krillfit.compiling.jit import jit
+from krillfit.fitting.opening import open_fit
 from krillfit.inference.effects.one_step import one_step_residuals
 from krillfit.likelihood.observations import constants
 from krillfit.likelihood.prediction import forecasts, left_out_nll
 from krillfit.likelihood.residuals import quantile_residuals
-from krillfit.workflows.opening import open_fit
 
 YEARS = {"even": range(2000, 2006), "uneven": (2000, 2001, 2004, 2006, 2007, 2012)}
 EVERY = [(family, kind) for kind in ("abundance", "index", "trend") for family in plain.FAMILIES]

@@ -10,7 +10,7 @@ import pytest
 
 ROOT = Path(__file__).parent.parent
 EXPECTED = ROOT / "tests" / "expected"
-MODELS = ROOT / "tests" / "models"
+MODELS = ROOT / "tests" / "user_models"
 FAULTS = ROOT / "tests" / "faults"
 DATA = ROOT / "calendar_data"
 

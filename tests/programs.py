@@ -4,11 +4,15 @@ Each takes `SIZE` numbers between 0.2 and 0.9. The named ones cover every kind o
 `random_program` combines those kinds in ways that nobody chose.
 """
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy import special
+
+from krillfit.compiling.jit import jit
 
 SIZE = 42
 POINT = np.random.default_rng(0).uniform(0.2, 0.9, SIZE)
@@ -95,3 +99,11 @@ def random_program(seed, steps=9):
         return jnp.ravel(known[-1] + known[steps // 2])
 
     return program
+
+
+def copies_in_innermost_loops(function, *arguments):
+    text = jit(function, vectorised=True).lower(*arguments).compile().as_text()
+    bodies = [text.partition(f"\n{name} (")[2] for name in re.findall(r"body=(%[\w.-]+)", text)]
+    innermost = [own for body in bodies if " while(" not in (own := body.partition("\n}")[0])]
+    assert innermost and all(innermost)
+    return [copy for body in innermost for copy in re.findall(r"f64\[\d\d+\S* copy\(", body)]

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from krillfit.core.model import Flags, Floats
-from krillfit.models.trial_starts import spread
 from krillfit.projection import rules
+from krillfit.projection.trial_starts import spread
 
 if TYPE_CHECKING:
     from krillfit.inputs.model_inputs import Inputs

@@ -11,7 +11,7 @@ from krillfit.core import limits
 from krillfit.core.errors import InputError
 from krillfit.core.model import Model, Observable, Plausible, Seasons
 from krillfit.inputs.model_inputs import Inputs, as_number
-from krillfit.models.allocation import ALLOCATIONS, require_weights
+from krillfit.modelling.allocation import ALLOCATIONS, require_weights
 from krillfit.models.foosa import commentary, factors, season
 from krillfit.models.foosa.dynamics import dynamics, with_factors
 from krillfit.models.foosa.fishery import PULSE, first_weights

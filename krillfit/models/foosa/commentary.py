@@ -6,7 +6,7 @@ import numpy as np
 
 from krillfit.core.model import Chart, Commentary, Curve, Floats, Run
 from krillfit.core.wording import counted, listing
-from krillfit.models.collapse import collapse_warnings, collapses
+from krillfit.modelling.collapse import collapse_warnings, collapses
 from krillfit.models.foosa.fishery import PULSE
 from krillfit.models.foosa.parameter_file import ParameterFile
 from krillfit.models.foosa.season import Data

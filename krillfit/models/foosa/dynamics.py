@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from krillfit.compiling.constants import is_real
-from krillfit.models.allocation import ALLOCATIONS
+from krillfit.modelling.allocation import ALLOCATIONS
 from krillfit.models.foosa import fishery, season
 from krillfit.models.foosa.factors import COLUMNS, family
 from krillfit.models.foosa.fishery import PULSE, Quota

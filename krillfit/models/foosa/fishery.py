@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from krillfit.models.allocation import allocation_weights
+from krillfit.modelling.allocation import allocation_weights
 from krillfit.models.foosa import season
 from krillfit.models.foosa.season import Data, Forcing, State
 

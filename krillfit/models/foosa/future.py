@@ -16,9 +16,9 @@ from krillfit.models.foosa import fishery, season
 from krillfit.models.foosa.dynamics import with_factors
 from krillfit.models.foosa.fishery import Quota
 from krillfit.models.foosa.season import Data, Forcing, State
-from krillfit.models.trial_starts import assessment_cvs, spread
 from krillfit.projection import rules
 from krillfit.projection.management import ratio
+from krillfit.projection.trial_starts import assessment_cvs, spread
 
 if TYPE_CHECKING:
     from krillfit.inputs.model_inputs import Inputs

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from krillfit.models.removals import mortality_for
+from krillfit.modelling.removals import mortality_for
 
 Data = Mapping[str, Any]
 _LEAST_MORTALITY, _MOST_MORTALITY = 1e-10, 100.0

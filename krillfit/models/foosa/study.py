@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from krillfit.core.errors import InputError
-from krillfit.models import monitoring, study_design
-from krillfit.models.allocation import ALLOCATIONS
+from krillfit.modelling.allocation import ALLOCATIONS
+from krillfit.models import monitoring
 from krillfit.models.foosa.assembly import DEFAULT_GAMMA, HISTORICAL_NEEDS, OPTIONS
 from krillfit.models.foosa.commentary import pattern_warnings
-from krillfit.projection import rules
+from krillfit.projection import rules, study_design
 from krillfit.projection.study import Request, Scenario, Source, Study
 
 if TYPE_CHECKING:

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from krillfit.modelling.removals import mortality_for
 from krillfit.models.predator_response import predators
 from krillfit.models.predator_response.predators import Colony
-from krillfit.models.removals import mortality_for
 from krillfit.projection.rules import observed
 from krillfit.projection.trial import Data, Year, pulse_year
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from krillfit.core.model import Chart, Commentary, Curve, Run
 from krillfit.core.wording import listing, number, year_spans
-from krillfit.models.collapse import collapse_warnings, collapses
+from krillfit.modelling.collapse import collapse_warnings, collapses
 from krillfit.models.smom.geography import Geography
 from krillfit.models.smom.leslie import largest_growth_factor
 from krillfit.models.smom.predators import ages_of_young, breeding_success

@@ -15,15 +15,15 @@ from krillfit.core.errors import InputError
 from krillfit.core.future import Future
 from krillfit.core.model import Floats
 from krillfit.inputs.tables.dates import HALVES
+from krillfit.modelling.allocation import allocation_weights
 from krillfit.models import monitoring
-from krillfit.models.allocation import allocation_weights
 from krillfit.models.scotia_sea import FIRST_YEAR
 from krillfit.models.smom import krill, observables, predators
 from krillfit.models.smom.departures import departures, past_drivers
 from krillfit.models.smom.dynamics import State, food, krill_step, year
 from krillfit.models.smom.geography import Geography, fished_seasons, read_sst
-from krillfit.models.trial_starts import spread
 from krillfit.projection import rules
+from krillfit.projection.trial_starts import spread
 
 if TYPE_CHECKING:
     from krillfit.inputs.model_inputs import Inputs

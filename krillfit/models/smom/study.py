@@ -7,8 +7,9 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from krillfit.core.errors import InputError
-from krillfit.models import monitoring, study_design
-from krillfit.models.allocation import ALLOCATIONS
+from krillfit.modelling.allocation import ALLOCATIONS
+from krillfit.models import monitoring
+from krillfit.projection import study_design
 from krillfit.projection.study import Request, Source, Study
 
 if TYPE_CHECKING:

@@ -1,0 +1,1 @@
+"""From a fit’s files to its results: estimates, profiles, checks, samples and exports."""

@@ -1,0 +1,1 @@
+"""What any model may use, and the list of the shipped ones."""

@@ -1,1 +1,0 @@
-"""The jobs behind the commands: each takes a problem and returns a result."""
