@@ -14,8 +14,8 @@ from threadpoolctl import threadpool_limits
 import krillfit
 from krillfit.core.intervals import cutoff
 from krillfit.fitting.opening import open_fit
-from krillfit.inference.estimate import Plan, estimate
-from krillfit.inference.objective.objective import Objective
+from krillfit.inference.estimate import ProfilePlan, estimate
+from krillfit.inference.objective import Objective
 
 STARTS = 3
 BAND_SAMPLE = 150
@@ -59,7 +59,7 @@ def main(fit: str = "smom-transport") -> None:
 
     sample = result.trajectories.query("upper > 1.001 * lower").sample(BAND_SAMPLE, random_state=0)
     every = objective.index.trajectories()
-    plan = Plan(limits=[every[i] for i in sample.index])
+    plan = ProfilePlan(limits=[every[i] for i in sample.index])
     exact = estimate(objective, [objective.local(space.vector(values))], plan).intervals
     limits = np.array([interval[:2] for interval in exact.values()])
     misses = np.abs(sample[["lower", "upper"]].to_numpy() - limits) / np.diff(limits)

@@ -7,12 +7,12 @@ import time
 from commands import REPEATS, describe, measure, spread
 
 import krillfit
+from krillfit.core.study import Request
 from krillfit.inputs.files import Files
 from krillfit.inputs.model_inputs import Inputs, Usage
 from krillfit.models.foosa import future
 from krillfit.projection.batches import Experiment, run_batch
-from krillfit.projection.conditioned import Choice, source_of
-from krillfit.projection.study import Request
+from krillfit.projection.parameter_sets import Choice, source_of
 
 
 def foosa(file: list[str]) -> None:

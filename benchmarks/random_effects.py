@@ -17,7 +17,8 @@ from threadpoolctl import threadpool_limits
 
 from krillfit.fitting import effects
 from krillfit.fitting.opening import open_fit
-from krillfit.inference.estimate import Plan, estimate, search
+from krillfit.inference.estimate import ProfilePlan, estimate
+from krillfit.inference.search.minima import search
 
 
 def once_compiled(counts: Path) -> float:
@@ -25,7 +26,7 @@ def once_compiled(counts: Path) -> float:
     problem = open_fit("example-colonies", observations=counts)
     objective, began = problem.objective, time.perf_counter()
     with threadpool_limits(1, user_api="blas"):
-        found = estimate(objective, search(objective, [problem.space.start], 0, 0), Plan())
+        found = estimate(objective, search(objective, [problem.space.start], 0, 0), ProfilePlan())
         effects.tables(problem, found)
     return time.perf_counter() - began
 

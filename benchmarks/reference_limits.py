@@ -16,7 +16,7 @@ import krillfit
 from krillfit.fitting.grid import members_of
 from krillfit.fitting.opening import open_fit
 from krillfit.fitting.problem import Changes
-from krillfit.inference.objective.objective import Objective
+from krillfit.inference.objective import Objective
 
 GRID = 20
 

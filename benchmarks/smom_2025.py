@@ -64,8 +64,8 @@ def laplace(folder: str) -> None:
     problem = reopen(result, None)
     objective, space = problem.objective, problem.space
     x = space.vector(result.record["values"])
-    given, mode, layout, _, factor = objective.mode(x)
-    shifts = objective.effects(x)[2]
+    given, mode, layout, _, factor = objective.effects.mode(x)
+    shifts = objective.effects.estimates(x)[2]
 
     def density(step: jax.Array, noise: jax.Array) -> jax.Array:
         # Moving the effects with their mode leaves the mean slope alone, and takes out most noise.

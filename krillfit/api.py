@@ -17,20 +17,21 @@ from krillfit.core.errors import InputError, explaining_derivatives, unknown
 from krillfit.core.options import check_options
 from krillfit.core.progress import Progress, no_progress
 from krillfit.core.records import level_of
+from krillfit.core.registry import MAIN_FIT
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from krillfit.core.result import Result
+    from krillfit.core.rules import Rule
     from krillfit.fitting.opening import Data, Location
-    from krillfit.fitting.pipeline import Options
+    from krillfit.fitting.pipeline import FitOptions
     from krillfit.fitting.problem import Problem
     from krillfit.inputs.config import Value
-    from krillfit.projection.rules import Rule
 
 
 def fit(
-    fit: Location = "smom",
+    fit: Location = MAIN_FIT,
     *,
     out: Location | None = None,
     set: Mapping[str, Value] | None = None,
@@ -68,7 +69,7 @@ def fit(
 
 
 def simulate(
-    fit: Location = "smom",
+    fit: Location = MAIN_FIT,
     *,
     out: Location | None = None,
     set: Mapping[str, Value] | None = None,
@@ -106,7 +107,7 @@ def simulate(
 
 
 def reference_set(
-    fit: Location = "smom",
+    fit: Location = MAIN_FIT,
     *,
     out: Location | None = None,
     set: Mapping[str, Value] | None = None,
@@ -243,7 +244,7 @@ def diagnose(
 
     check_options(locals())
     values = {name: as_number(name, value) for name, value in (truth or {}).items()}
-    request = diagnostics.Request(
+    request = diagnostics.CheckOptions(
         [checks] if isinstance(checks, str) else checks,
         jitters,
         peels,
@@ -283,7 +284,7 @@ def export(
 
     check_options(locals(), draws="sets")
     result = results if isinstance(results, Result) else load(results)
-    request = exporting.Request(format.casefold(), draws, hessian, allow_unconverged, seed)
+    request = exporting.ExportOptions(format.casefold(), draws, hessian, allow_unconverged, seed)
     files = exporting.export(
         result,
         request,
@@ -320,29 +321,41 @@ def project(
     """Run seeded trials of fishing against their unfished twins, and score the risks.
 
     `source` is the results of a model that has a future; any number of Foosa's results or parameter
-    files; or `omp-1989` or `predator-response`. `catch` is in tonnes a year, and `gamma` is a
-    harvest rate. A `rule` is a shipped one's name, a function, or a .py file that defines `rule`.
+    files; `omp-1989` or `predator-response`; or a .py file that defines `study`.
+    `catch` is in tonnes a year, and `gamma` is a harvest rate.
+    A `rule` is a shipped one's name, a function, or a .py file that defines `rule`.
     `strategies` is a TOML file, or "ccamlr". With `risk`, each strategy's largest catch is sought.
     """
     from krillfit.core.workers import Workers
+    from krillfit.inputs.strategy_file import locate
     from krillfit.projection import projecting, sources
+    from krillfit.projection.requests import request_of
+    from krillfit.projection.strategies import StrategyFile
 
     check_options(locals(), draws="sets")
-    request = sources.request(catch, gamma, allocation, rule, years, strategies, risk)
-    effort = projecting.Effort(
-        trials,
-        seed,
-        draws,
-        allow_unconverged,
-        batch,
-        Workers(workers, scheduler),
-        hessian,
-        None if model is None else Path(model),
+    strategy_file = None if strategies is None else StrategyFile.read(locate(strategies))
+    request = request_of(
+        catch=catch,
+        gamma=gamma,
+        allocation=allocation,
+        rule=rule,
+        years=years,
+        strategy_file=strategy_file,
+        risk=risk,
     )
-    subject, settings = sources.gather(source, set or {})
+    options = projecting.TrialOptions(
+        trials=trials,
+        seed=seed,
+        draws=draws,
+        hessian=hessian,
+        allow_unconverged=allow_unconverged,
+        batch=batch,
+        workers=Workers(workers, scheduler),
+    )
+    subject = sources.subject_of(source, set or {}, None if model is None else Path(model))
 
     def run(bars: Progress) -> Result:
-        result = projecting.project(subject, request, settings, effort, bars)
+        result = projecting.project(subject, request, strategy_file, options, bars)
         return sources.checked_against_folders(result, source)
 
     return _run(run, out, progress)
@@ -408,7 +421,7 @@ def list_fits() -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["name", "title"])
 
 
-def list_parameters(fit: Location = "smom") -> pd.DataFrame:
+def list_parameters(fit: Location = MAIN_FIT) -> pd.DataFrame:
     """A fit's parameters, with their values or starts, and then its settings."""
     import pandas as pd
 
@@ -432,10 +445,12 @@ def init(fit: str, folder: Location) -> Path:
 
 def _options(
     problem: Problem, starts: int | None, seed: int, level: float, profile: bool
-) -> Options:
-    from krillfit.fitting.pipeline import Options
+) -> FitOptions:
+    from krillfit.fitting.pipeline import FitOptions
 
-    return Options(problem.config.starts if starts is None else starts, seed, level, bool(profile))
+    return FitOptions(
+        problem.config.starts if starts is None else starts, seed, level, bool(profile)
+    )
 
 
 def _run(job: Callable[[Progress], Result], out: Location | None, progress: bool = False) -> Result:

@@ -90,6 +90,6 @@ def errors(pairs, years, has_walk):
     found["left_out_approximate"] = misses[~is_exact].max(initial=0)
 
     if has_walk:
-        residuals = one_step_residuals(objective, x, problem.last_years, lambda: None)
+        residuals = one_step_residuals(objective.effects, x, problem.last_years, lambda: None)
         found["one_step"] = outside(residuals[is_last], likelihood.one_step_ranges(truth))
     return found

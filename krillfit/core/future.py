@@ -4,32 +4,49 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from krillfit.core.registry import USUAL_FISHED
+
+Step = Callable[..., tuple[Any, Mapping[str, Any]]]
+
 
 @dataclass(frozen=True)
 class Future:
-    """One year, as a pure JAX function: `step(p, data, state, catch, noise)`.
+    """How a model goes on beyond its last year. All of its functions are pure JAX.
 
-    `start(p, output)` takes the first state from a run of the dynamics. `catch` has an entry for
-    each area of the population `fished`, in a row for each of `seasons` if there are any. `noise`
-    holds standard normal numbers, of the names and shapes given here. `data` is the model's with
-    this one's added, and with the strategy's `controls`.
+    Attributes:
+        step: `step(p, data, state, catch, noise)` runs one year. `catch` has an entry for each
+            fished area, in a row for each of `seasons` if there are any. `data` is the model's,
+            with this one's added and with the scenario's `controls`.
 
-    A step returns the next state and a dict. That has each population a year on, and the `catch`
-    taken. A rule may read any population or observable in it, and any of its dict `indices`. It may
-    also say where a threshold `closed` the fishery, and give the year's `mean_stock`; and the catch
-    `allowed`, if it sets that for itself.
-
-    `shares(p, data, state)` gives each area's weight under each named allocation, of which "stock"
-    is the fished stock in the unit of the catch. `timing` is the share of an area's catch that is
-    taken in each season, unless a strategy says otherwise. Every projection shows the `warnings`.
+            It returns the next state and a dict. The dict has each population a year on, and the
+            `catch` that was taken. A catch rule may read any population or observable in it, and
+            any entry of its dict `indices`. It may also say where a threshold `closed` the
+            fishery, give the year's `mean_stock`, and give the catch `allowed` if the model sets
+            that for itself.
+        start: `start(p, output)` takes the first state from a run of the dynamics.
+        fished: The group that the catch is taken from.
+        noise: The name and shape of each array of standard normal numbers that a step needs.
+        seasons: The names of the fishing seasons in a year.
+        timing: The share of an area's catch that is taken in each season, unless a strategy says
+            otherwise. The shares add up to 1, unless `is_timing_whole` is false.
+        shares: `shares(p, data, state)` gives each area's weight under each named allocation.
+            The one named "stock" is the fished stock, in the unit of the catch.
+        data: Further data for `step`.
+        warnings: Texts that every projection shows.
+        burn_in: `burn_in(p, data, state, noise)` gives each trial a random first state of its
+            own. It returns that state, and a dict of the populations.
+        burn_in_noise: The number of standard normal numbers in that function's `noise`.
     """
 
-    step: Callable[..., tuple[Any, Mapping[str, Any]]]
+    step: Step
     start: Callable[[Any, Mapping[str, Any]], Any]
-    fished: str = "krill"
+    fished: str = USUAL_FISHED
     noise: Mapping[str, int | tuple[int, ...]] = field(default_factory=dict)
     seasons: Sequence[str] = ()
     timing: Any = None
     shares: Callable[..., Mapping[str, Any]] | None = None
     data: Mapping[str, Any] = field(default_factory=dict)
     warnings: Sequence[str] = ()
+    burn_in: Step | None = None
+    burn_in_noise: int = 0
+    is_timing_whole: bool = True

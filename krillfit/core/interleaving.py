@@ -14,16 +14,16 @@ from typing import Any, TypeVar
 Outcome = TypeVar("Outcome")
 Task = Generator[Callable[[], Any], Any, Outcome]
 
-LANES = 4  # tasks under way at once. Results depend on this, so it is the same on every machine.
+THREADS = 4  # tasks under way at once. Results depend on this, so it is the same on every machine.
 
 
 def interleave(
-    tasks: Iterable[Task[Outcome]], lanes: int, advance: Callable[[], None] = lambda: None
+    tasks: Iterable[Task[Outcome]], threads: int, advance: Callable[[], None] = lambda: None
 ) -> list[Outcome]:
-    """What each task returns. With one lane they run one after another, in no thread."""
+    """What each task returns. With one thread they run one after another."""
     waiting, outcomes = enumerate(tasks), {}
     running: collections.deque[tuple[int, Task[Outcome], Callable[[], Any]]] = collections.deque()
-    pool = ThreadPoolExecutor(min(lanes, os.cpu_count() or 1))
+    pool = ThreadPoolExecutor(min(threads, os.cpu_count() or 1))
 
     def resume(place: int, task: Task[Outcome], result: Any) -> None:
         try:
@@ -32,11 +32,11 @@ def interleave(
             outcomes[place] = stop.value
             advance()
         else:
-            running.append((place, task, work if lanes == 1 else pool.submit(work).result))
+            running.append((place, task, work if threads == 1 else pool.submit(work).result))
 
     try:
         while True:
-            if len(running) < lanes and (fresh := next(waiting, None)):
+            if len(running) < threads and (fresh := next(waiting, None)):
                 resume(*fresh, None)
             elif running:
                 place, task, finish = running.popleft()
@@ -50,13 +50,13 @@ def interleave(
 def mapped(
     function: Callable[[Any], Any],
     items: Iterable[Any],
-    lanes: int,
+    threads: int,
     advance: Callable[[], None] = lambda: None,
 ) -> list[Any]:
     """For calls that have no bearing on one another."""
     results = []
-    with ThreadPoolExecutor(min(lanes, os.cpu_count() or 1)) as threads:
-        for result in (threads.map if lanes > 1 else map)(function, items):
+    with ThreadPoolExecutor(min(threads, os.cpu_count() or 1)) as pool:
+        for result in (pool.map if threads > 1 else map)(function, items):
             results.append(result)
             advance()
     return results

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 UNFISHED_STRATEGY = "unfished"
-KRILL_LOW, KRILL_ESCAPEMENT = 0.2, 0.75  # as shares of the reference level
+STOCK_LOW, STOCK_ESCAPEMENT = 0.2, 0.75  # of the fished stock, as shares of its reference level
 MOST_RECOVERY_YEARS = 30
 FAN_TRIALS = 1000  # that a fan of trajectories is drawn from
 Z95 = 1.959964

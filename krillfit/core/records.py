@@ -9,7 +9,7 @@ from krillfit.core.errors import InputError
 Setting = bool | int | float | str
 
 
-class _Common(TypedDict):
+class _CommonKeys(TypedDict):
     fit_id: str
     format_version: int
     name: str
@@ -17,6 +17,7 @@ class _Common(TypedDict):
     nll: float | None
     converged: bool
     warnings: list[str]
+    typed_findings: NotRequired[list[dict[str, Any]]]  # one for each warning
     findings: list[str]
     seed: int | None
     settings: dict[str, Setting]
@@ -26,13 +27,13 @@ class _Common(TypedDict):
     versions: dict[str, str]
 
 
-class _Search(TypedDict):
+class _SearchKeys(TypedDict):
     starts: int
     level: float
     profile: bool
 
 
-class _Run(_Common):
+class _RunKeys(_CommonKeys):
     nll_full: NotRequired[float | None]
     nll_by_component: dict[str, float]
     nll_by_group: dict[str, float]
@@ -43,7 +44,7 @@ class _Run(_Common):
     data_terms: NotRequired[list[str]]  # the model's own, less the densities of its effects
 
 
-class Posterior(TypedDict):
+class PosteriorRecord(TypedDict):
     converged: bool
     faults: list[str]
     divergences: float
@@ -58,27 +59,27 @@ class Posterior(TypedDict):
     thinning: NotRequired[int]
     median_nll: NotRequired[float]
     least_nll: NotRequired[float]
-    conflicts: NotRequired[dict[str, str]]  # a warning for each prior that the data contradict
 
 
-class FitRecord(_Run, _Search):
+class FitRecord(_RunKeys, _SearchKeys):
     kind: Literal["fit"]
     last_profiled: NotRequired[list[str]]
-    posterior: NotRequired[Posterior]
+    posterior: NotRequired[PosteriorRecord]
     diagnostics: NotRequired[dict[str, list[str]]]
 
 
-class SimulationRecord(_Run):
+class SimulationRecord(_RunKeys):
     kind: Literal["simulation"]
 
 
-class SetRecord(_Common, _Search):
+class SetRecord(_CommonKeys, _SearchKeys):
     kind: Literal["reference-set"]
     factors: list[str]
+    member_findings: NotRequired[dict[str, list[dict[str, Any]]]]
     member_settings: dict[str, dict[str, Setting]]
 
 
-class ProjectionRecord(_Common):
+class ProjectionRecord(_CommonKeys):
     kind: Literal["projection"]
     sources: dict[str, str]  # the fit_id of each
     trials: int
@@ -91,11 +92,12 @@ class ProjectionRecord(_Common):
     is_averaged: bool
     outcome_hash: str
     hessian: NotRequired[bool]  # whether the draws are from the normal approximation
-    fished: NotRequired[str]  # krill, if absent
+    fished: NotRequired[str]  # the usual group, if absent
+    exhibits: NotRequired[list[dict[str, Any]]]  # the tables that a study shows
     omissions: NotRequired[list[str]]  # what the risks leave out
 
 
-class ComparisonRecord(_Common):
+class ComparisonRecord(_CommonKeys):
     kind: Literal["comparison"]
     fits: dict[str, str]  # the fit_id of each
     aic_refusal: str  # why there is no AIC, if there is none

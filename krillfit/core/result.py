@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
+from krillfit.core.findings import Finding, from_texts
 from krillfit.core.records import Record
 from krillfit.core.wording import LEGIBLY, listing, spelt_out
 
@@ -48,6 +49,11 @@ class Result:
     @property
     def warnings(self) -> list[str]:
         return list(self.record["warnings"])
+
+    @property
+    def findings(self) -> list[Finding]:
+        """The warnings, each with its code, severity and subject."""
+        return from_texts(self.record["warnings"], self.record.get("typed_findings", ()))
 
     @property
     def estimates(self) -> pd.DataFrame:

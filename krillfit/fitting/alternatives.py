@@ -11,7 +11,7 @@ from krillfit.core.progress import Progress
 from krillfit.core.wording import listing, number
 from krillfit.fitting.problem import Changes, Problem
 from krillfit.fitting.tabulate import limits_table
-from krillfit.inference.estimate import Estimate, Plan, estimate, find_minima
+from krillfit.inference.estimate import Estimate, ProfilePlan, fit_objective
 from krillfit.inference.search.starts import anchor_levels, known_starts, starting_points
 from krillfit.inputs.config import Alternative
 
@@ -21,7 +21,7 @@ _NOTABLE_SHIFT = 0.5
 
 
 @dataclass(frozen=True)
-class Prepared:
+class Alternatives:
     problems: dict[str, Problem] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
@@ -37,10 +37,10 @@ def _other_replicates(problem: Problem) -> Alternative:
     return Alternative(name=f"replicates = {mode}", set={"replicates": mode})
 
 
-def prepare(problem: Problem) -> Prepared:
+def prepare(problem: Problem) -> Alternatives:
     """The TOML's alternatives, and the other way of counting rows that repeat a statement."""
     wanted = [_other_replicates(problem)] if len(_repeats(problem)) else []
-    prepared = Prepared()
+    prepared = Alternatives()
     for alternative in [*wanted, *problem.config.alternatives]:
         try:
             other = problem.changed(Changes(alternative.set, alternative.free))
@@ -54,7 +54,7 @@ def prepare(problem: Problem) -> Prepared:
     return prepared
 
 
-def compile_all(others: Prepared) -> None:
+def compile_all(others: Alternatives) -> None:
     """Call once each function that their fits will need."""
     for other in others.problems.values():
         objective = other.objective
@@ -64,7 +64,12 @@ def compile_all(others: Prepared) -> None:
 
 
 def compare(
-    problem: Problem, found: Estimate, others: Prepared, starts: int, seed: int, progress: Progress
+    problem: Problem,
+    found: Estimate,
+    others: Alternatives,
+    starts: int,
+    seed: int,
+    progress: Progress,
 ) -> pd.DataFrame:
     """Under each alternative, the estimates and limits of the fit's own free parameters."""
     advance, tables = progress("Alternatives", len(others.problems)), []
@@ -81,8 +86,8 @@ def compare(
             if is_brief
             else starting_points(objective, min(starts, _STARTS), seed)
         )
-        own = Plan(found.level, () if is_brief else quantities, seed=seed)
-        refit = estimate(objective, find_minima(objective, [nearby, *more], 0, seed).points, own)
+        own = ProfilePlan(found.level, () if is_brief else quantities, seed=seed)
+        refit = fit_objective(objective, [nearby, *more], own)
         table = limits_table(other, quantities, refit)
         table.insert(0, "alternative", name)
         tables.append(table.assign(nll=refit.best.nll, converged=refit.verdict.converged))
@@ -90,18 +95,18 @@ def compare(
     return pd.concat(tables, ignore_index=True)
 
 
-def findings(problem: Problem, estimates: pd.DataFrame, compared: pd.DataFrame) -> Iterator[str]:
+def remarks(problem: Problem, estimates: pd.DataFrame, compared: pd.DataFrame) -> Iterator[str]:
     for name, table in compared.groupby("alternative", sort=False):
         both = table.merge(estimates, on="name", suffixes=("", "_fit"))
         if not both.converged.all():
             yield f"With {name}, the fit does not converge."
         elif name == _other_replicates(problem).name:
-            yield _replicates_finding(problem, both)
+            yield _replicates_remark(problem, both)
         else:
-            yield _shift_finding(str(name), both)
+            yield _shift_remark(str(name), both)
 
 
-def _replicates_finding(problem: Problem, both: pd.DataFrame) -> str:
+def _replicates_remark(problem: Problem, both: pd.DataFrame) -> str:
     repeats = _repeats(problem)
     ratio = (both.upper - both.lower) / (both.upper_fit - both.lower_fit)
     row = both.loc[np.abs(np.log(ratio)).fillna(0).idxmax()]
@@ -115,7 +120,7 @@ def _replicates_finding(problem: Problem, both: pd.DataFrame) -> str:
     )
 
 
-def _shift_finding(name: str, both: pd.DataFrame) -> str:
+def _shift_remark(name: str, both: pd.DataFrame) -> str:
     shift = both.estimate - both.estimate_fit
     room = np.where(shift > 0, both.upper_fit, both.lower_fit) - both.estimate_fit
     informed = (both.lower_status_fit != "open") | (both.upper_status_fit != "open")

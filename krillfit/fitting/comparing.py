@@ -8,12 +8,15 @@ import numpy as np
 import pandas as pd
 
 from krillfit.core.errors import InputError
+from krillfit.core.findings import Finding, as_keys, caution, unusable
 from krillfit.core.records import as_fit
 from krillfit.core.result import Result, yearly
 from krillfit.core.wording import counted, listing, number
 from krillfit.fitting.records import new_result, reopen
+from krillfit.fitting.residual_checks import AUTOCORRELATED
 from krillfit.inputs.shipped import digest
 from krillfit.likelihood.families import FAMILIES
+from krillfit.modelling.plausible import IMPLAUSIBLE
 from krillfit.storage.stored_config import stored_config
 
 MOST_FITS = 8  # that can be told apart in a figure
@@ -29,7 +32,8 @@ def compare(fits: Mapping[str, Result]) -> Result:
     refusal = next(_refusals(fits, models), "")
     models["aic"] = math.nan if refusal else 2 * (models.nll_full + models.parameters)
     models["delta_aic"] = models.aic - models.aic.min()
-    models["aic_weight"] = (odds := np.exp(-models.delta_aic / 2)) / odds.sum(skipna=False)
+    odds = np.exp(-models.delta_aic / 2)
+    models["aic_weight"] = odds / odds.sum(skipna=False)
 
     def stacked(tables: Mapping[str, pd.DataFrame], columns: list[str]) -> pd.DataFrame:
         parts = [table.reindex(columns=columns).assign(fit=name) for name, table in tables.items()]
@@ -49,7 +53,7 @@ def compare(fits: Mapping[str, Result]) -> Result:
         "title": f"A comparison of {listing(fits)}",
         "nll": None,
         "converged": bool(models.converged.all()),
-        "warnings": list(_warnings(fits, has_aic=not refusal)),
+        **as_keys(_findings(fits, has_aic=not refusal)),
         "findings": [],
         "seed": None,
         "settings": {},
@@ -123,7 +127,8 @@ def _refusals(fits: Mapping[str, Result], models: pd.DataFrame) -> Iterator[str]
     (first, base), *others = fits.items()
     for name, fit in others:
         both, (own, theirs) = f"{first} and {name}", map(_data, (base, fit))
-        if apart := (own - theirs) + (theirs - own):
+        apart = (own - theirs) + (theirs - own)
+        if apart:
             group, area, year, *_ = next(iter(apart))
             yield (
                 f"the data differ: {counted(apart.total(), 'observation')} in only one of {both}, "
@@ -149,18 +154,27 @@ def _refusals(fits: Mapping[str, Result], models: pd.DataFrame) -> Iterator[str]
             yield f"{row.fit} was stored without the constants of its likelihood. Fit it again"
 
 
-def _warnings(fits: Mapping[str, Result], *, has_aic: bool) -> Iterator[str]:
+def _findings(fits: Mapping[str, Result], *, has_aic: bool) -> Iterator[Finding]:
     for name, fit in fits.items():
-        if not fit.converged or "FOLLOW" in fit.headline or "IMPLAUSIBLE" in fit.headline:
-            yield f"{name}: {fit.headline}"
+        codes = {finding.code for finding in fit.findings}
+        if not fit.converged:
+            yield unusable("source-not-converged", f"{name}: {fit.headline}", [name])
+        elif codes & {AUTOCORRELATED, IMPLAUSIBLE}:
+            yield caution("source-doubtful", f"{name}: {fit.headline}", [name])
     if not has_aic:
         return
-    if names := [name for name, fit in fits.items() if (fit.estimates.on_bound != "").any()]:
-        yield f"AIC is only a rough guide, as estimates are on bounds in {listing(names)}."
-    if names := [k for k, fit in fits.items() if _terms(fit) and stored_config(fit).has_own_model]:
-        yield f"AIC takes the terms of {listing(names)} to be whole densities, of the same data."
-    if any((fit.residuals.weight != 1).any() for fit in fits.values()):
-        yield "AIC is only a rough guide, as pooled replicates make −lnL a weighted sum."
+    names = [name for name, fit in fits.items() if (fit.estimates.on_bound != "").any()]
+    if names:
+        text = f"AIC is only a rough guide, as estimates are on bounds in {listing(names)}."
+        yield caution("aic-rough", text, names)
+    names = [name for name, fit in fits.items() if _terms(fit) and stored_config(fit).has_own_model]
+    if names:
+        text = f"AIC takes the terms of {listing(names)} to be whole densities, of the same data."
+        yield caution("aic-rough", text, names)
+    names = [name for name, fit in fits.items() if (fit.residuals.weight != 1).any()]
+    if names:
+        text = "AIC is only a rough guide, as pooled replicates make −lnL a weighted sum."
+        yield caution("aic-rough", text, names)
 
 
 def _described(fit: Result) -> dict[tuple[str, str], str]:

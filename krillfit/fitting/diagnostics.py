@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from krillfit.core.errors import InputError, unknown
+from krillfit.core.findings import unusable
 from krillfit.core.measures import wilson_interval
 from krillfit.core.model import Flags, Floats
 from krillfit.core.names import select
@@ -20,17 +21,17 @@ from krillfit.core.records import as_fit, level_of
 from krillfit.core.result import Result
 from krillfit.core.wording import counted, listing, number
 from krillfit.core.workers import Workers
-from krillfit.fitting import effects, hindcast, pipeline, tabulate
+from krillfit.fitting import effects, hindcast, tabulate
 from krillfit.fitting.appraisal import appraise
 from krillfit.fitting.problem import Problem
-from krillfit.fitting.profiling import stored_point
-from krillfit.fitting.records import plain
+from krillfit.fitting.records import plain, stored_point, with_findings
 from krillfit.fitting.simulation import unsimulated
 from krillfit.inference.effects.laplace import VOLUME
-from krillfit.inference.estimate import Estimate, Plan, across_branches, estimate, find_minima
-from krillfit.inference.objective.objective import Objective
-from krillfit.inference.objective.point import Point
-from krillfit.inference.objective.quantities import Quantity
+from krillfit.inference.estimate import Estimate, ProfilePlan, estimate, fit_objective
+from krillfit.inference.evaluation.point import Point
+from krillfit.inference.evaluation.quantities import Quantity
+from krillfit.inference.objective import Objective
+from krillfit.inference.search.minima import across_modes
 from krillfit.inference.search.starts import SAME_MINIMUM, minimise, usable_start
 from krillfit.inference.solve.feasible_set import feasible_set
 from krillfit.likelihood.observations import Observations
@@ -48,7 +49,7 @@ Tables = dict[str, pd.DataFrame]
 
 
 @dataclass(frozen=True)
-class Request:
+class CheckOptions:
     checks: Sequence[str]
     jitters: int
     peels: int
@@ -58,9 +59,8 @@ class Request:
     workers: Workers
 
 
-def _refit(objective: Objective, start: Floats, plan: Plan) -> Estimate:
-    minima = find_minima(objective, [start, objective.space.start], plan.hops, plan.seed)
-    return estimate(objective, minima.points, plan)
+def _refit(objective: Objective, start: Floats, plan: ProfilePlan) -> Estimate:
+    return fit_objective(objective, [start, objective.space.start], plan)
 
 
 @dataclass(frozen=True)
@@ -70,11 +70,13 @@ class _Bench:
     problem: Problem
     best: Point
     level: float
-    request: Request
+    request: CheckOptions
     progress: Progress
 
-    def plan(self, limits: Sequence[Quantity] = ()) -> Plan:
-        return Plan(self.level, limits, hops=self.problem.config.hops, seed=self.request.seed)
+    def plan(self, limits: Sequence[Quantity] = ()) -> ProfilePlan:
+        return ProfilePlan(
+            self.level, limits, hops=self.problem.config.hops, seed=self.request.seed
+        )
 
     def without(self, dropped: Flags, terms: Sequence[str] = ()) -> tuple[Objective, Estimate]:
         arrays = self.problem.arrays
@@ -84,7 +86,7 @@ class _Bench:
         return objective, _refit(objective, self.best.x, self.plan())
 
 
-def diagnose(problem: Problem, result: Result, request: Request, progress: Progress) -> Result:
+def diagnose(problem: Problem, result: Result, request: CheckOptions, progress: Progress) -> Result:
     runners = dict(zip(CHECKS, (_jitter, _retrospective, _leave_out, _self_test), strict=True))
     for check in request.checks:
         if check not in (*CHECKS, EFFECTS):
@@ -105,30 +107,30 @@ def diagnose(problem: Problem, result: Result, request: Request, progress: Progr
     for check in wanted:
         added, remarks[check] = runners[check](bench)
         tables |= added
-    # A better fit undoes the verdict, so it is told at the top of the report too.
-    alarms = [text for text in remarks.get("jitter", [])[1:] if text not in result.warnings]
     record = as_fit(result.record).copy()
-    record.update({"diagnostics": remarks, "warnings": [*alarms, *result.warnings]})
-    return dataclasses.replace(result, record=record, tables=tables)
+    record["diagnostics"] = remarks
+    # A better fit undoes the verdict, so it is told at the top of the report too.
+    alarms = _better_fit(tables["jitter"], bench.best) if "jitter" in tables else []
+    findings = [*(unusable("not-best-fit", text) for text in alarms), *result.findings]
+    return with_findings(dataclasses.replace(result, record=record, tables=tables), findings)
 
 
 def _with_effects_checked(bench: _Bench, result: Result) -> Result:
     """The result that the fit would have given, had it made these checks itself."""
     problem, record = bench.problem, as_fit(result.record).copy()
-    found = estimate(problem.objective, [bench.best], Plan(bench.level))
+    found = estimate(problem.objective, [bench.best], ProfilePlan(bench.level))
     appraisal = appraise(problem, found, bench.progress, at_any_size=True)
     checks = appraisal.effect_checks
 
-    kept = [text for text in record["warnings"] if text != effects.POSTPONED]
-    added = [
-        text for text in (*appraisal.residual_warnings(), *checks.warnings) if text not in kept
-    ]
-    remarks = ["The table of residuals now holds one-step-ahead residuals.", *checks.findings]
-    record["warnings"] = [*added, *kept]
-    record["verdict"] = record["verdict"] | plain(appraisal.verdict())
-    record["diagnostics"] = record.get("diagnostics", {}) | {EFFECTS: [*remarks, *added]}
+    kept = [finding for finding in result.findings if finding != effects.POSTPONED]
+    fresh = [*appraisal.residual_checks.findings, *checks.findings]
+    added = [finding for finding in fresh if finding not in kept]
+    remarks = ["The table of residuals now holds one-step-ahead residuals.", *checks.remarks]
+    remarks += [finding.text for finding in added]
+    record["verdict"] = record["verdict"] | plain(appraisal.verdict)
+    record["diagnostics"] = record.get("diagnostics", {}) | {EFFECTS: remarks}
     tables = {**result.tables, "residuals": appraisal.residuals}
-    return dataclasses.replace(result, record=record, tables=tables)
+    return with_findings(dataclasses.replace(result, record=record, tables=tables), added + kept)
 
 
 def _jitter(bench: _Bench) -> tuple[Tables, list[str]]:
@@ -146,7 +148,7 @@ def _jitter(bench: _Bench) -> tuple[Tables, list[str]]:
     # As in a fit, the best end is tried on the other peaks of any random effects. A copy of the
     # objective follows those, so that later checks stay on the stored fit's peak.
     lowest = int(np.argmin([point.nll for point in ends]))
-    ends[lowest], _ = across_branches(copy.copy(objective), ends[lowest], bench.progress)
+    ends[lowest], _ = across_modes(copy.copy(objective), ends[lowest], bench.progress)
     rises = np.array([point.nll for point in ends]) - bench.best.nll
     table = tabulate.point_table(
         bench.problem, [p.x for p in ends], run=range(1, count + 1), nll=[p.nll for p in ends]
@@ -154,12 +156,16 @@ def _jitter(bench: _Bench) -> tuple[Tables, list[str]]:
     remarks = [
         f"{np.sum(np.abs(rises) <= SAME_MINIMUM)} of {count} jittered starts returned to this fit."
     ]
-    if rises.min() < -SAME_MINIMUM:
-        remarks.append(
-            "This is not the best fit: a jittered start reached −lnL "
-            f"{number(table.nll.min(), 7)}. Fit again with more --starts."
-        )
-    return {"jitter": table}, remarks
+    return {"jitter": table}, [*remarks, *_better_fit(table, bench.best)]
+
+
+def _better_fit(jitter: pd.DataFrame, best: Point) -> list[str]:
+    if not jitter.nll.min() < best.nll - SAME_MINIMUM:
+        return []
+    return [
+        f"This is not the best fit: a jittered start reached −lnL {number(jitter.nll.min(), 7)}. "
+        "Fit again with more --starts."
+    ]
 
 
 def _undetermined(found: Estimate) -> list[str]:
@@ -213,7 +219,7 @@ def _retrospective(bench: _Bench) -> tuple[Tables, list[str]]:
         return {}, ["All observations are of one year, so there is nothing to peel."]
     labels, reader = tabulate.series_points(problem, len(bench.best.quantities))
     spans = np.abs(reader.gradients(bench.best)) @ problem.space.width
-    spans += problem.objective.conditional_errors(bench.best, reader)
+    spans += tabulate.conditional_errors(problem, bench.best, reader)
     is_estimated = spans > 1e-9 * np.abs(reader.values(bench.best))
     advance, remarks = bench.progress("Retrospective", len(last_years)), []
     runs, estimates, forecasts = [], [], []
@@ -293,7 +299,7 @@ def _true_values(bench: _Bench) -> Point:
     return truth
 
 
-def _replicate(context: tuple[Problem, Floats, Plan], data: Observations) -> pd.DataFrame:
+def _replicate(context: tuple[Problem, Floats, ProfilePlan], data: Observations) -> pd.DataFrame:
     """The estimates and limits from one simulated data set."""
     problem, truth, plan = context
     objective = problem.objective.with_data(data)
@@ -308,7 +314,7 @@ def _self_test(bench: _Bench) -> tuple[Tables, list[str]]:
     problem, count, truth = bench.problem, bench.request.replicates, _true_values(bench)
     if problem.observed.empty:
         return {}, [f"{unsimulated(problem)} There is nothing else to simulate."]
-    space, free = problem.space, pipeline.free_quantities(problem)
+    space, free = problem.space, problem.free_quantities
     generator = np.random.default_rng([bench.request.seed, 4])
     advance = bench.progress("Self-test", count)
     parts: list[pd.DataFrame] = []

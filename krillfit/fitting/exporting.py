@@ -1,5 +1,6 @@
 """Choose the parameter sets of an export, and write them in a format."""
 
+import functools
 import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -13,31 +14,30 @@ import pandas as pd
 from krillfit.core.errors import ExportWarning, InputError, unknown
 from krillfit.core.model import Floats
 from krillfit.core.records import as_fit
+from krillfit.core.registry import EXPORT_FORMATS
 from krillfit.core.result import Result, yearly
-from krillfit.fitting import appraisal, effects, pipeline, tabulate
-from krillfit.fitting.draws import hessian_draws
+from krillfit.core.wording import listing
+from krillfit.fitting import appraisal, effects, tabulate
+from krillfit.fitting.draws import parameter_draws
 from krillfit.fitting.grid import stored_members
 from krillfit.fitting.plausibility import implausibilities
-from krillfit.fitting.problem import Problem
-from krillfit.fitting.profiling import stored_point
-from krillfit.fitting.sampling import chosen_draws
+from krillfit.fitting.problem import Changes, Problem
+from krillfit.fitting.records import stored_point
 from krillfit.inference.effects import drawing
-from krillfit.inference.effects.laplace import LaplaceObjective
 from krillfit.inference.estimate import Estimate
-from krillfit.inference.objective.reader import Reader
+from krillfit.inference.evaluation.reader import Reader
 from krillfit.inference.search.verdict import Verdict
-from krillfit.inputs.config import TableSource
-from krillfit.models.foosa.rewriting import rewritten
+from krillfit.inputs.user_code import blaming
 from krillfit.storage.exports import admb, document, flat, netcdf, r_source, stored
 from krillfit.storage.exports.document import Export
 from krillfit.storage.stored_config import stored_config
 
-FORMATS = ("csv", "json", "netcdf", "r", "admb", "foosa")
+FORMATS = ("csv", "json", "netcdf", "r", "admb")
 _OVERRIDE = "To export it all the same, add --allow-unconverged."
 
 
 @dataclass(frozen=True)
-class Request:
+class ExportOptions:
     format: str
     draws: int | None
     hessian: bool
@@ -46,11 +46,11 @@ class Request:
 
 
 def export(
-    result: Result, request: Request, out: Path, reopen: Callable[[], Problem]
+    result: Result, request: ExportOptions, out: Path, reopen: Callable[[], Problem]
 ) -> dict[Path, bytes]:
-    """The content of each file to write. Only draws need the model, so only they `reopen` it."""
-    if request.format not in FORMATS:
-        raise InputError(unknown("format", request.format, FORMATS))
+    """The content of each file to write. Few exports need the model, so only they `reopen` it."""
+    reopen = functools.cache(reopen)
+    _require_known(request.format, result, reopen)
     if request.hessian and request.draws is None:
         raise InputError("--hessian says where draws come from, so give --draws too.")
     parts = stored.parts(result)
@@ -58,7 +58,7 @@ def export(
         raise InputError(
             f"{result.headline} " + (_OVERRIDE if parts else "There is nothing to export.")
         )
-    doubts = implausibilities(result, reopen)
+    doubts = [finding.text for finding in implausibilities(result, reopen)]
     for doubt in doubts:
         warnings.warn(doubt, ExportWarning, stacklevel=3)
     whole = fits = stored.gather(result).model_copy(update={"warnings": doubts})
@@ -69,8 +69,8 @@ def export(
     if request.format == "admb":
         stem = out.with_suffix("") if out.suffix.lower() in (".par", ".pin") else out / whole.fit
         return _admb_files(stem, whole, fits, parts)
-    if request.format == "foosa":
-        return _foosa_files(out, whole, result)
+    if request.format not in FORMATS:
+        return _model_files(out, whole, result, request.format, reopen())
     if request.format == "r":
         return {out: r_source.to_r(whole, [_r_tables(run, result) for run in runs])}
     writers = {"csv": flat.to_csv, "json": document.to_json, "netcdf": netcdf.to_netcdf}
@@ -92,35 +92,46 @@ def _r_tables(run: Mapping[str, pd.DataFrame], result: Result) -> dict[str, pd.D
 
 
 def _with_draws(
-    whole: Export, result: Result, request: Request, reopen: Callable[[], Problem]
+    whole: Export, result: Result, request: ExportOptions, reopen: Callable[[], Problem]
 ) -> tuple[Export, list[Mapping[str, pd.DataFrame]]]:
     if result.record["kind"] != "fit":
         raise InputError(
             f"draws come from a fit, and these results hold a {result.record['kind']}."
         )
     count, generator = request.draws or 0, np.random.default_rng(request.seed)
-    is_sound = result.converged
-    if not request.hessian:
-        draws = chosen_draws(result, count, generator, allow_unconverged=request.allow_unconverged)
-        is_sound = as_fit(result.record)["posterior"]["converged"]
-    problem = reopen()
-    best = stored_point(problem, result)
-    if request.hessian:
-        points = list(map(problem.objective.local, hessian_draws(problem, best, count, generator)))
-    else:
-        points = [p for i in draws.index for p in tabulate.stored_points(problem, draws.loc[[i]])]
+    problem, record = reopen(), as_fit(result.record)
+    objective, best = problem.objective, stored_point(problem, result)
+    draws = parameter_draws(
+        problem,
+        result,
+        count,
+        generator,
+        hessian=request.hessian,
+        allow_unconverged=request.allow_unconverged,
+    )
+    points = [objective.local(x) for x in draws.values()]
+    is_sound = result.converged if request.hessian else record["posterior"]["converged"]
+    held = record["verdict"]["on_bound"] if request.hessian else ()
+    if held:
+        doubt = (
+            f"Every draw holds {listing(held)} on a bound, so the draws leave out that "
+            "uncertainty. For draws that have it, use `krillfit sample` and leave out --hessian."
+        )
+        warnings.warn(doubt, ExportWarning, stacklevel=4)
+        whole = whole.model_copy(update={"warnings": [*whole.warnings, doubt]})
 
-    derived = pipeline.derived_quantities(problem)
+    derived = problem.derived_quantities
     reader, (template,) = Reader.of(derived, len(best.quantities)), whole.sets
     sets, runs, priors = [], [], {}
     if not request.hessian:
         priors = dict(result.tables["posterior"][["name", "prior"]].to_numpy())
     for number, point in enumerate(points, start=1):
         values, run = problem.space.values(point.x), None
-        if isinstance(objective := problem.objective, LaplaceObjective):
-            drawn = next(drawing.draws(objective, objective.mode(point.x), generator))
+        if objective.effects:
+            mode = objective.effects.mode(point.x)
+            drawn = next(drawing.draws(objective.effects, mode, generator))
             values |= dict(zip(effects.labels(problem).name, drawn.tolist(), strict=True))
-            run = objective.at(point.x, drawn)
+            run = objective.effects.run_with(point.x, drawn)
             point = point._replace(quantities=run.quantities)
         values |= dict(zip((q.name for q in derived), reader.values(point).tolist(), strict=True))
         entries = [
@@ -150,23 +161,38 @@ def _with_draws(
     return whole.model_copy(update={"origin": origin, "sets": sets}), list(runs)
 
 
-def _foosa_files(out: Path, whole: Export, result: Result) -> dict[Path, bytes]:
-    """One parameter file for each set; several are numbered."""
-    config = stored_config(result)
-    if config.model != "foosa":
-        raise InputError(f"the format foosa is for Foosa, and these results are of {config.model}.")
+def _require_known(format: str, result: Result, reopen: Callable[[], Problem]) -> None:
+    """A format that krillfit does not write may be one of the model's own."""
+    if format in FORMATS:
+        return
+    model = stored_config(result).model
+    try:
+        own = reopen().model.exporters
+    except InputError as error:
+        problem = unknown("format", format, FORMATS)
+        raise InputError(f"{problem} If it is one of the model's own: {error}") from None
+    if format in own:
+        return
+    if format in EXPORT_FORMATS:
+        owner = EXPORT_FORMATS[format]
+        raise InputError(f"the format {format} is for {owner}, and these results are of {model}.")
+    raise InputError(unknown("format", format, dict.fromkeys([*FORMATS, *EXPORT_FORMATS, *own])))
+
+
+def _model_files(
+    out: Path, whole: Export, result: Result, format: str, problem: Problem
+) -> dict[Path, bytes]:
+    """In one of the model's own formats, with a file for each set. Several are numbered."""
     members = stored_members(result) if whole.origin == "reference set" else []
-    files, remarks = {}, []
+    files: dict[Path, bytes] = {}
+    remarks: list[str] = []
     for one in whole.sets:
-        settings = members[one.set - 1].settings if members else {}
-        source = settings.get("file", config.tables["file"])
-        name = source.file if isinstance(source, TableSource) else str(source)
+        own = problem.changed(Changes(members[one.set - 1].settings)) if members else problem
         path = out if whole.origin == "best fit" else out.with_stem(f"{out.stem}-{one.set}")
         values = {entry.name: entry.value for entry in one.values}
-        files[path], notes = rewritten(result.inputs[name], name, values)
+        with blaming(own.code):
+            files[path], notes = own.model.exporters[format](values, path)
         remarks += notes
-    if "csv" in str(out):
-        remarks.append("The original R program refuses a path with csv in it, so rename the file.")
     for remark in dict.fromkeys(remarks):
         warnings.warn(remark, ExportWarning, stacklevel=4)
     return files

@@ -7,7 +7,7 @@ from krillfit.core.model import Flags
 from krillfit.fitting import tabulate
 from krillfit.fitting.problem import Problem
 from krillfit.inference.estimate import Estimate
-from krillfit.inference.objective.objective import Objective
+from krillfit.inference.objective import Objective
 from krillfit.likelihood.families import FAMILIES
 from krillfit.likelihood.prediction import forecasts
 

@@ -16,7 +16,7 @@ from krillfit.core.model import Floats
 from krillfit.fitting import tabulate
 from krillfit.fitting.problem import Problem
 from krillfit.inference.estimate import Estimate
-from krillfit.inference.objective.reader import Reader
+from krillfit.inference.evaluation.reader import Reader
 from krillfit.likelihood.prediction import scale_weights
 
 

@@ -11,11 +11,12 @@ from krillfit.core.errors import InputError
 from krillfit.core.progress import Progress
 from krillfit.core.records import as_fit
 from krillfit.core.result import Result
-from krillfit.fitting import pipeline, profiling, tabulate
+from krillfit.fitting import profiling, tabulate
 from krillfit.fitting.problem import Problem
-from krillfit.inference.estimate import Plan, estimate
-from krillfit.inference.objective.quantities import Quantity
-from krillfit.inference.objective.reader import Reader
+from krillfit.fitting.records import stored_point
+from krillfit.inference.estimate import ProfilePlan, estimate
+from krillfit.inference.evaluation.quantities import Quantity
+from krillfit.inference.evaluation.reader import Reader
 from krillfit.inference.profile.pair import marginal_level, outline
 
 _DRAWS = 1000
@@ -29,7 +30,7 @@ def profile_pair(
     points: int,
     progress: Progress,
 ) -> Result:
-    best, objective = profiling.stored_point(problem, result), problem.objective
+    best, objective = stored_point(problem, result), problem.objective
     pair = profiling.named_quantities(problem, best, names)
     if len(names) != 2 or len(pair) != 2:
         raise InputError(
@@ -37,8 +38,10 @@ def profile_pair(
         )
     stored = as_fit(result.record)
     minima = tabulate.stored_points(problem, result.tables["starts"])
-    limits = list(dict.fromkeys([*pair, *pipeline.usually_profiled(problem)]))
-    plan = Plan(marginal_level(level), limits, hops=problem.config.hops, seed=stored["seed"] or 0)
+    limits = list(dict.fromkeys([*pair, *problem.usually_profiled]))
+    plan = ProfilePlan(
+        marginal_level(level), limits, hops=problem.config.hops, seed=stored["seed"] or 0
+    )
     found = estimate(objective, [best, *minima], plan, progress)
     if found.refitted_from is not None:
         result = profiling.refitted(problem, result, minima, found, progress)

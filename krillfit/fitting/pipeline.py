@@ -2,33 +2,32 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import pandas as pd
 
+from krillfit.core import findings
 from krillfit.core.errors import InputError
-from krillfit.core.intervals import cutoff
-from krillfit.core.progress import Progress
+from krillfit.core.findings import Finding, caution
+from krillfit.core.progress import Progress, no_progress
 from krillfit.core.result import Result
 from krillfit.core.wording import number
-from krillfit.fitting import alternatives, effects, index_fits, prior_checks, tabulate
+from krillfit.fitting import alternatives, effects, index_fits, tabulate
 from krillfit.fitting.appraisal import Appraisal, appraise, final_state
-from krillfit.fitting.problem import Problem, located
+from krillfit.fitting.problem import Problem
 from krillfit.fitting.records import make_result
-from krillfit.inference.estimate import Estimate, Plan, archive, estimate, find_minima
-from krillfit.inference.objective.point import Point
-from krillfit.inference.objective.quantities import Quantity
-from krillfit.inference.objective.reader import Reader
+from krillfit.inference.estimate import Estimate, ProfilePlan, estimate, fit_objective
+from krillfit.inference.evaluation.point import Point
+from krillfit.inference.search.minima import distinct
 from krillfit.inference.search.starts import starting_points
-from krillfit.inference.search.valleys import survey
 from krillfit.inference.solve.downhill import expect_many_descents
 
 
 @dataclasses.dataclass(frozen=True)
-class Options:
-    """How hard to search, and what to profile."""
+class FitOptions:
+    """How hard to search, and whether to profile."""
 
     starts: int
     seed: int
@@ -36,38 +35,41 @@ class Options:
     profile: bool
 
 
-def fit(problem: Problem, options: Options, progress: Progress) -> Result:
+def fit_problem(
+    problem: Problem, options: FitOptions, progress: Progress = no_progress, *, figures: bool = True
+) -> Estimate:
+    """Without `figures`, no bands or curves are profiled, nor the model's own derived values."""
+    starts = starting_points(problem.objective, options.starts, options.seed)
+    plan = _plan(problem, options, figures=figures)
+    return fit_objective(problem.objective, starts, plan, progress)
+
+
+def fit(problem: Problem, options: FitOptions, progress: Progress) -> Result:
     require_observations(problem)
-    others = alternatives.prepare(problem) if options.profile else alternatives.Prepared()
+    others = alternatives.prepare(problem) if options.profile else alternatives.Alternatives()
+    if problem.config.hops:
+        expect_many_descents(problem.objective)
+    problem.objective.local(problem.space.start)
     with ThreadPoolExecutor(1) as background:
         # Compiling leaves Python's lock free, so the alternatives can compile on another core.
-        objective = problem.objective
-        if problem.config.hops:
-            expect_many_descents(objective)
-        objective.local(problem.space.start)
         compiling = background.submit(alternatives.compile_all, others)
-        starts = starting_points(objective, options.starts, options.seed)
-        passed: list[Point] = []
-        minima = find_minima(objective, starts, problem.config.hops, options.seed, progress, passed)
-        best = minima.best
-        others.notes.extend(effects.several_modes(best.nll, minima.other_peaks))
-        if problem.config.hops and options.profile and math.isfinite(best.nll):
-            passed += survey(objective, best, best.nll + cutoff(options.level), progress)
-        plan = dataclasses.replace(full_plan(problem, best, options), witnesses=passed)
-        found = estimate(objective, minima.points, plan, progress)
+        found = fit_problem(problem, options, progress)
         compiling.result()
-    return report_on(problem, found, options, others, progress, passed)
+    return _result(problem, found, options, others, progress)
 
 
 def refit(
-    problem: Problem, minima: Sequence[Point], options: Options, progress: Progress
+    problem: Problem,
+    minima: Sequence[Point],
+    earlier_nll: float,
+    options: FitOptions,
+    progress: Progress,
 ) -> Result:
     """Begin again from a better fit that a later command has come upon."""
-    others = alternatives.prepare(problem) if options.profile else alternatives.Prepared()
-    found = estimate(
-        problem.objective, minima, full_plan(problem, lowest(minima), options), progress
-    )
-    return report_on(problem, found, options, others, progress)
+    others = alternatives.prepare(problem) if options.profile else alternatives.Alternatives()
+    found = estimate(problem.objective, minima, _plan(problem, options, figures=True), progress)
+    found = dataclasses.replace(found, refitted_from=earlier_nll)
+    return _result(problem, found, options, others, progress)
 
 
 def require_observations(problem: Problem) -> None:
@@ -78,54 +80,29 @@ def require_observations(problem: Problem) -> None:
         )
 
 
-def free_quantities(problem: Problem) -> list[Quantity]:
-    return [problem.objective.index.named(name) for name in problem.space.free_names]
-
-
-def usually_profiled(problem: Problem) -> list[Quantity]:
-    """The free parameters, or those of them that the TOML lists under `limits`."""
-    with located("limits"):
-        listed = {each.name for text in problem.config.limits for each in problem.quantities(text)}
-    return [each for each in free_quantities(problem) if each.name in listed or not listed]
-
-
-def derived_quantities(problem: Problem) -> list[Quantity]:
-    index = problem.objective.index
-    return [*problem.named_quantities, *map(index.named, index.derived)]
-
-
-def profilable(problem: Problem, best: Point, quantities: Sequence[Quantity]) -> list[Quantity]:
-    """Those that rest on no random effect. A profile of any other would leave out that variance."""
-    reader = Reader.of(quantities, len(best.quantities))
-    errors = problem.objective.conditional_errors(best, reader)
-    return [quantity for quantity, error in zip(quantities, errors, strict=True) if not error > 0]
-
-
-def lowest(minima: Sequence[Point]) -> Point:
-    return min(minima, key=lambda point: point.nll)
-
-
-def full_plan(problem: Problem, best: Point, options: Options) -> Plan:
-    if not (options.profile and (free := usually_profiled(problem))):
-        return Plan(options.level)
+def _plan(problem: Problem, options: FitOptions, *, figures: bool) -> ProfilePlan:
+    plan = ProfilePlan(options.level, hops=problem.config.hops, seed=options.seed)
+    free = problem.usually_profiled if options.profile else []
+    if not free:
+        return plan
+    if not figures:
+        return dataclasses.replace(plan, limits=[*free, *problem.named_quantities])
     if problem.config.limits:
-        return Plan(options.level, free, hops=problem.config.hops, seed=options.seed)
-    derived = profilable(problem, best, derived_quantities(problem))
-    named = [quantity for quantity in problem.named_quantities if quantity in derived]
-    bands = [] if problem.model.random else list(tabulate.series_of(problem).values())
-    # With many minima, curves take as long again as limits, so they wait for `krillfit profile`.
-    curves = [] if problem.config.hops else [*free, *named]
-    return Plan(
-        options.level, [*free, *derived], bands, curves, hops=problem.config.hops, seed=options.seed
+        return dataclasses.replace(plan, limits=free)
+    return dataclasses.replace(
+        plan,
+        limits=[*free, *problem.derived_quantities],
+        bands=[] if problem.model.random else list(tabulate.series_of(problem).values()),
+        # With many minima, curves take as long again as limits, so they wait for `profile`.
+        curves=[] if problem.config.hops else [*free, *problem.named_quantities],
     )
 
 
 def describe_run(
     problem: Problem, found: Estimate, appraisal: Appraisal, level: float
 ) -> tuple[dict[str, Any], dict[str, pd.DataFrame]]:
-    """The facts and tables that a fit and a simulation have in common."""
+    """The facts and tables that a fit and a simulation have in common, but for the warnings."""
     captions, charts = tabulate.chart_table(appraisal.commentary.charts)
-    residuals = appraisal.residuals
     parts = pd.Series(found.best.parts, problem.components)
     # The model's terms belong to no group, so each is listed by its own name.
     by_group = parts.set_axis([*problem.observed.group, *problem.objective.terms])
@@ -133,12 +110,11 @@ def describe_run(
     facts = {
         "nll": found.best.nll if has_nll else None,
         "nll_full": found.best.nll + problem.objective.constant if has_nll else None,
-        "converged": found.verdict.converged and not appraisal.breakdown,
-        "warnings": [*found.verdict.warnings(), *appraisal.warnings(), *problem.notes],
-        "findings": [*appraisal.commentary.findings, *appraisal.effect_checks.findings],
+        "converged": appraisal.is_usable,
+        "findings": [*appraisal.commentary.findings, *appraisal.effect_checks.remarks],
         "nll_by_component": parts.groupby(level=0, sort=False).sum().to_dict() if has_nll else {},
         "nll_by_group": by_group.groupby(level=0, sort=False).sum().to_dict() if has_nll else {},
-        "verdict": dataclasses.asdict(found.verdict) | appraisal.verdict(),
+        "verdict": dataclasses.asdict(found.verdict) | appraisal.verdict,
         "values": problem.space.values(found.best.x),
         "charts": captions,
         "data_terms": problem.data_terms,
@@ -146,10 +122,10 @@ def describe_run(
     }
     tables = {
         "parameters": tabulate.parameter_table(problem, found.best.x),
-        "derived": tabulate.limits_table(problem, derived_quantities(problem), found),
+        "derived": tabulate.limits_table(problem, problem.derived_quantities, found),
         **tabulate.trajectory_tables(problem, found, level),
         "final_state": final_state(problem, found.best, appraisal.commentary),
-        "residuals": residuals,
+        "residuals": appraisal.residuals,
         **index_fits.tables(problem, found, level),
         **effects.tables(problem, found),
         "charts": charts,
@@ -158,61 +134,67 @@ def describe_run(
     return facts, tables
 
 
-def report_on(
+def _result(
     problem: Problem,
     found: Estimate,
-    options: Options,
-    others: alternatives.Prepared,
+    options: FitOptions,
+    others: alternatives.Alternatives,
     progress: Progress,
-    passed: Sequence[Point] = (),
 ) -> Result:
-    known = archive(problem.objective, [found.best, *found.minima, *passed])
     appraisal = appraise(problem, found, progress)
     facts, tables = describe_run(problem, found, appraisal, options.level)
-    free = free_quantities(problem)
-    tables = {
-        "estimates": tabulate.limits_table(problem, free, found),
-        **tables,
-        "correlations": tabulate.correlation_table(problem, found),
-        "starts": tabulate.point_table(
-            problem,
-            [p.x for p in found.minima],
-            start=range(1, len(found.minima) + 1),
-            nll=[p.nll for p in found.minima],
-        ),
-        "minima": tabulate.point_table(problem, [p.x for p in known], nll=[p.nll for p in known]),
-    }
-    if problem.config.hops:
-        facts["warnings"].append(
-            "This likelihood has many minima, and a lower one may have been missed. Every limit is "
-            "reached by a set of parameters that was found. A valley that was missed would widen "
-            "it; a lower minimum would lower the cut-off, and could narrow it or move it. So fits "
-            "with another --seed may give other limits."
+    estimates = tabulate.limits_table(problem, problem.free_quantities, found)
+    tables = {"estimates": estimates, **tables, **_search_tables(problem, found, options.level)}
+    if others.problems and found.intervals:
+        compared = alternatives.compare(
+            problem, found, others, options.starts, options.seed, progress
         )
-    facts["warnings"] += prior_checks.conflicts_in_fit(problem, found.best.x)
-    if found.refitted_from is not None:
-        facts["warnings"].append(lower_minimum_note(found.refitted_from))
+        tables["alternatives"] = compared
+        facts["findings"] += alternatives.remarks(problem, estimates, compared)
+    facts |= findings.as_keys(
+        [
+            *appraisal.findings,
+            *_search_findings(problem, found),
+            *findings.input_notes([*problem.notes, *others.notes]),
+        ]
+    )
+    return make_result(problem, "fit", facts | dataclasses.asdict(options), tables)
+
+
+def _search_tables(problem: Problem, found: Estimate, level: float) -> dict[str, pd.DataFrame]:
+    def ends(points: Sequence[Point], **labels: object) -> pd.DataFrame:
+        nlls = [point.nll for point in points]
+        return tabulate.point_table(problem, [point.x for point in points], **labels, nll=nlls)
+
+    tables = {
+        "correlations": tabulate.correlation_table(problem, found),
+        "starts": ends(found.minima, start=range(1, len(found.minima) + 1)),
+        "minima": ends(distinct(problem.objective, [found.best, *found.minima, *found.passed])),
+    }
     if found.intervals:
         tables["extremes"] = tabulate.extremes_table(problem, found)
     if found.curves:
-        profiled = [q for q in (*free, *problem.named_quantities) if q.name in found.curves]
+        candidates = [*problem.free_quantities, *problem.named_quantities]
+        profiled = [quantity for quantity in candidates if quantity.name in found.curves]
+        limits = tabulate.limits_table(problem, profiled, found)
         tables["profiles"] = tabulate.curve_table(problem, profiled, found)
-        tables["profile_limits"] = tabulate.limits_table(problem, profiled, found).assign(
-            level=options.level
-        )
-    if others.problems and found.intervals:
-        tables["alternatives"] = alternatives.compare(
-            problem, found, others, options.starts, options.seed, progress
-        )
-        facts["findings"] += alternatives.findings(
-            problem, tables["estimates"], tables["alternatives"]
-        )
-    facts["warnings"] += others.notes
-    return make_result(problem, "fit", {**facts, **dataclasses.asdict(options)}, tables)
+        tables["profile_limits"] = limits.assign(level=level)
+    return tables
 
 
-def lower_minimum_note(earlier_nll: float) -> str:
-    return (
-        f"A profile found a better fit than −lnL {number(earlier_nll, 7)}, so all results were "
-        "worked out again from there. Run more --starts to check that none is better still."
-    )
+def _search_findings(problem: Problem, found: Estimate) -> Iterator[Finding]:
+    if problem.config.hops:
+        yield caution(
+            "many-minima",
+            "This likelihood has many minima, and a lower one may have been missed. Every limit is "
+            "reached by a set of parameters that was found. A valley that was missed would widen "
+            "it; a lower minimum would lower the cut-off, and could narrow it or move it. So fits "
+            "with another --seed may give other limits.",
+        )
+    if found.refitted_from is not None:
+        yield caution(
+            "refitted",
+            f"A profile found a better fit than −lnL {number(found.refitted_from, 7)}, so all "
+            "results were worked out again from there. Run more --starts to check that none is "
+            "better still.",
+        )

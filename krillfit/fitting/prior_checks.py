@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from krillfit.core.findings import Finding, caution
 from krillfit.core.model import Floats, Parameter
 from krillfit.core.wording import number
 from krillfit.fitting.problem import Problem
@@ -16,9 +17,11 @@ _TAIL = 1e-3
 _DENSITY = 0.1
 
 
-def conflicts(parameters: Sequence[Parameter], values: Floats, what: str) -> dict[str, str]:
+def conflicts(
+    parameters: Sequence[Parameter], values: Floats, code: str, what: str
+) -> list[Finding]:
     """A warning for each parameter whose value, in its own units, lies far out in its prior."""
-    found = {}
+    found = []
     for parameter, value in zip(parameters, values, strict=True):
         prior = prior_of(parameter)
         if prior.is_flat:
@@ -30,17 +33,18 @@ def conflicts(parameters: Sequence[Parameter], values: Floats, what: str) -> dic
             density *= value / median
         if tail < _TAIL and density < _DENSITY:
             chance = f"only {number(tail, 1)}" if tail > 1e-15 else "under 1e-15"
-            found[parameter.name] = (
+            text = (
                 f"The data conflict with the prior of {parameter.name}. Its {what} is "
                 f"{number(value, 3)}, and the prior {prior} gives a chance of {chance} to any "
                 "value so far out. The result lies between the two and may suit neither, so check "
                 "the prior, the units of the data, and the model."
             )
+            found.append(caution(code, text, [parameter.name]))
     return found
 
 
-def conflicts_in_fit(problem: Problem, x: Floats) -> list[str]:
+def conflicts_in_fit(problem: Problem, x: Floats) -> list[Finding]:
     """Only priors that count in the fit can conflict with it."""
     if not problem.settings["fit_priors"]:
         return []
-    return list(conflicts(problem.space.free, problem.space.natural(x), "estimate").values())
+    return conflicts(problem.space.free, problem.space.natural(x), "prior-conflict", "estimate")

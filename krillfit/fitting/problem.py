@@ -17,12 +17,11 @@ from krillfit.core.labels import Trajectories
 from krillfit.core.model import Floats, Integers, Model, Parameter
 from krillfit.core.names import Vocabulary, select, split
 from krillfit.core.wording import listing
-from krillfit.inference.effects.laplace import LaplaceObjective
-from krillfit.inference.objective.joint import PRIORS
-from krillfit.inference.objective.objective import Objective
-from krillfit.inference.objective.parameters import ParameterSpace
-from krillfit.inference.objective.quantities import Quantity
-from krillfit.inference.objective.tracing import TracedModel
+from krillfit.inference.evaluation.joint import PRIORS
+from krillfit.inference.evaluation.parameters import ParameterSpace
+from krillfit.inference.evaluation.quantities import Quantity
+from krillfit.inference.evaluation.tracing import TracedModel
+from krillfit.inference.objective import Objective
 from krillfit.inputs.config import Change, FitConfig, ParameterEntry, TableSource, Value
 from krillfit.inputs.files import Files
 from krillfit.inputs.model_inputs import Inputs, Usage, as_number, is_spelling
@@ -72,13 +71,18 @@ class Problem:
     @functools.cached_property
     def objective(self) -> Objective:
         count_priors = bool(self.settings["fit_priors"])
-        return (LaplaceObjective if self.model.random else Objective)(
+        return Objective(
             self.traced,
             self.space,
             self.arrays,
             count_priors=count_priors,
             keep_assumed=self.keep_assumed,
         )
+
+    @property
+    def code(self) -> list[str]:
+        """The paths of a user's model and its helpers."""
+        return self.files.script(self.config.model).paths if self.config.has_own_model else []
 
     @property
     def components(self) -> list[str]:
@@ -108,6 +112,23 @@ class Problem:
                     raise InputError(f"'{text}' stands for {len(found)} quantities; name one.")
             quantities.append(dataclasses.replace(found[0], name=name))
         return quantities
+
+    @property
+    def free_quantities(self) -> list[Quantity]:
+        return [self.objective.index.named(name) for name in self.space.free_names]
+
+    @property
+    def derived_quantities(self) -> list[Quantity]:
+        """Those under [derived], and then the model's own."""
+        index = self.objective.index
+        return [*self.named_quantities, *map(index.named, index.derived)]
+
+    @property
+    def usually_profiled(self) -> list[Quantity]:
+        """The free parameters, or those of them that the TOML lists under `limits`."""
+        with located("limits"):
+            listed = {each.name for text in self.config.limits for each in self.quantities(text)}
+        return [each for each in self.free_quantities if each.name in listed or not listed]
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A worker builds the problem again from its files, a user's model among them."""

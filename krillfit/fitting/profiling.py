@@ -1,7 +1,6 @@
 """Add whole profile curves to a stored fit."""
 
 import dataclasses
-import math
 from collections.abc import Sequence
 
 import pandas as pd
@@ -12,29 +11,12 @@ from krillfit.core.records import as_fit, level_of
 from krillfit.core.result import Result
 from krillfit.core.wording import listing
 from krillfit.fitting import pipeline, tabulate
-from krillfit.fitting.pipeline import Options
+from krillfit.fitting.pipeline import FitOptions
 from krillfit.fitting.problem import Problem
-from krillfit.inference.estimate import Estimate, Plan, estimate
-from krillfit.inference.objective.point import Point
-from krillfit.inference.objective.quantities import Quantity
-
-
-def stored_point(problem: Problem, result: Result) -> Point:
-    """The fit that `result` records, checked against today's model."""
-    record = as_fit(result.record)
-    if math.isnan(result.nll):
-        raise InputError("these results hold a fit that failed, and this needs one with estimates.")
-    point = problem.objective.local(problem.space.vector(record["values"]))
-    require_unchanged(point.nll, result.nll)
-    return point
-
-
-def require_unchanged(now: float, stored: float) -> None:
-    if not math.isclose(now, stored, rel_tol=1e-6, abs_tol=1e-6):
-        raise InputError(
-            f"the stored estimates now give −lnL {now:.6f}, not {stored:.6f}, so the "
-            "model has changed since. Fit again, from inputs/fit.toml in the results folder."
-        )
+from krillfit.fitting.records import stored_point, with_findings
+from krillfit.inference.estimate import Estimate, ProfilePlan, estimate, profilable
+from krillfit.inference.evaluation.point import Point
+from krillfit.inference.evaluation.quantities import Quantity
 
 
 def profile(
@@ -46,17 +28,19 @@ def profile(
     progress: Progress,
 ) -> Result:
     best, stored = stored_point(problem, result), as_fit(result.record)
-    free = pipeline.free_quantities(problem)
-    usual = [*pipeline.usually_profiled(problem), *problem.named_quantities]
-    quantities = named_quantities(problem, best, names) or pipeline.profilable(problem, best, usual)
+    free = problem.free_quantities
+    usual = [*problem.usually_profiled, *problem.named_quantities]
+    quantities = named_quantities(problem, best, names) or profilable(
+        problem.objective, best, usual
+    )
     if not free:
         raise InputError("this fit estimates nothing, so there is nothing to profile.")
     # The parameters' own limits map out the region, and so guard a derived quantity's.
-    limits = list(dict.fromkeys([*pipeline.usually_profiled(problem), *quantities]))
+    limits = list(dict.fromkeys([*problem.usually_profiled, *quantities]))
     minima = tabulate.stored_points(problem, result.tables["starts"])
     has_limits = "extremes" in result.tables
-    witnesses = tabulate.stored_points(problem, result.tables["extremes"]) if has_limits else []
-    plan = Plan(
+    known_points = tabulate.stored_points(problem, result.tables["extremes"]) if has_limits else []
+    plan = ProfilePlan(
         level,
         limits,
         curves=quantities,
@@ -66,13 +50,13 @@ def profile(
         if has_limits and level == stored["level"]
         else (),
         seed=stored["seed"] or 0,
-        witnesses=witnesses,
+        known_points=known_points,
     )
     found = estimate(problem.objective, [best, *minima], plan, progress)
 
     if found.refitted_from is not None:
         result = refitted(problem, result, minima, found, progress)
-    warnings = result.warnings
+    findings = result.findings
     tables = dict(result.tables)
     added = {
         "profiles": tabulate.curve_table(problem, quantities, found),
@@ -80,7 +64,7 @@ def profile(
     }
     # At the fit's own level, these limits are at least as good as its own, so take their place.
     if level == level_of(result.record):
-        warnings += [text for text in found.verdict.profile_warnings() if text not in warnings]
+        findings += found.verdict.profile_findings()
         fresh = tabulate.limits_table(problem, free, found)
         tables["estimates"] = fresh.where(
             fresh.name.isin(found.intervals), tables["estimates"], axis=0
@@ -92,8 +76,8 @@ def profile(
             [earlier[~earlier.name.isin(table.name)], table], ignore_index=True
         )
     record = as_fit(result.record).copy()
-    record.update({"warnings": warnings, "last_profiled": [q.name for q in quantities]})
-    return dataclasses.replace(result, record=record, tables=tables)
+    record["last_profiled"] = [quantity.name for quantity in quantities]
+    return with_findings(dataclasses.replace(result, record=record, tables=tables), findings)
 
 
 def refitted(
@@ -101,18 +85,16 @@ def refitted(
 ) -> Result:
     """The whole fit again, from the better one that a profile has come upon."""
     stored = as_fit(result.record)
-    options = Options(stored["starts"], stored["seed"] or 0, stored["level"], stored["profile"])
-    result = pipeline.refit(problem, [*minima, found.best], options, progress)
-    record = as_fit(result.record).copy()
-    record["warnings"] = [*result.warnings, pipeline.lower_minimum_note(stored["nll"] or 0)]
-    return dataclasses.replace(result, record=record)
+    options = FitOptions(stored["starts"], stored["seed"] or 0, stored["level"], stored["profile"])
+    return pipeline.refit(problem, [*minima, found.best], result.nll, options, progress)
 
 
 def named_quantities(problem: Problem, best: Point, names: Sequence[str]) -> list[Quantity]:
     """Each must be one that can be profiled."""
-    wanted = list(dict.fromkeys(each for name in names for each in _profilable(problem, name)))
-    quantities = pipeline.profilable(problem, best, wanted) if wanted else []
-    if random := [quantity.name for quantity in wanted if quantity not in quantities]:
+    wanted = list(dict.fromkeys(each for name in names for each in _movable(problem, name)))
+    quantities = profilable(problem.objective, best, wanted) if wanted else []
+    random = [quantity.name for quantity in wanted if quantity not in quantities]
+    if random:
         raise InputError(
             f"{listing(random)} rests on random effects, whose variance a profile would leave out. "
             "List it under [derived] for delta-method limits, or use `krillfit sample`."
@@ -120,7 +102,7 @@ def named_quantities(problem: Problem, best: Point, names: Sequence[str]) -> lis
     return quantities
 
 
-def _profilable(problem: Problem, name: str) -> list[Quantity]:
+def _movable(problem: Problem, name: str) -> list[Quantity]:
     found = problem.quantities(name)
     movable = [
         q for q in found if q.name not in problem.space.names or problem.objective.free_parameter(q)

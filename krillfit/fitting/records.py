@@ -1,11 +1,12 @@
 """The record of what made a result, and the way back from that record to the problem."""
 
+import dataclasses
 import functools
 import importlib.metadata
 import json
 import math
 import platform
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path, PurePath, PurePosixPath
 from typing import Any, cast
 
@@ -13,11 +14,12 @@ import pandas as pd
 
 from krillfit.compiling.constants import content_digest
 from krillfit.core.errors import InputError
-from krillfit.core.records import Record
+from krillfit.core.findings import Finding, as_keys
+from krillfit.core.records import Record, as_fit
 from krillfit.core.result import FORMAT_VERSION, Result
 from krillfit.core.version import __version__
 from krillfit.fitting.problem import Changes, Problem, assemble
-from krillfit.inference.effects.laplace import LaplaceObjective
+from krillfit.inference.evaluation.point import Point
 from krillfit.inputs import shipped
 from krillfit.inputs.files import Files
 from krillfit.inputs.text import read_bytes
@@ -84,6 +86,11 @@ def new_result(
     return Result(cast(Record, {"fit_id": fit_id, **record}), dict(tables), inputs)
 
 
+def with_findings(result: Result, findings: Iterable[Finding]) -> Result:
+    """With these in place of its warnings."""
+    return dataclasses.replace(result, record=cast(Record, {**result.record, **as_keys(findings)}))
+
+
 @functools.cache
 def _versions() -> dict[str, str]:
     libraries = {
@@ -135,7 +142,8 @@ def reopen(result: Result, model: Path | None) -> Problem:
     config = config.but(settings=gained | config.settings)
     files = Files(result.inputs, sealed=True)
     if config.has_own_model:
-        if (model := model or shipped.model_like(files.read(config.model))) is None:
+        model = model or shipped.model_like(files.read(config.model))
+        if model is None:
             raise InputError(
                 f"these results come from a model of your own, {config.model}. krillfit runs no "
                 "code from a results folder, so name the file with --model."
@@ -145,8 +153,8 @@ def reopen(result: Result, model: Path | None) -> Problem:
     elif model is not None:
         raise InputError(f"these results come from the shipped model {config.model}; drop --model.")
     problem = assemble(result.record["name"], config, files, Changes())
-    if "effects" in result.tables and isinstance(problem.objective, LaplaceObjective):
-        problem.objective.start_from(result.tables["effects"].estimate.to_numpy())
+    if "effects" in result.tables and problem.objective.effects:
+        problem.objective.effects.start_from(result.tables["effects"].estimate.to_numpy())
     return problem
 
 
@@ -165,3 +173,21 @@ def _hold_model(files: Files, stored: str, given: str) -> None:
     for name, content in {**script.helpers, **kept}.items():
         files.hold(beside(given, name), content)
     files.hold(given, files.read(stored))
+
+
+def stored_point(problem: Problem, result: Result) -> Point:
+    """The fit that `result` records, checked against today's model."""
+    record = as_fit(result.record)
+    if math.isnan(result.nll):
+        raise InputError("these results hold a fit that failed, and this needs one with estimates.")
+    point = problem.objective.local(problem.space.vector(record["values"]))
+    require_unchanged(point.nll, result.nll)
+    return point
+
+
+def require_unchanged(now: float, stored: float) -> None:
+    if not math.isclose(now, stored, rel_tol=1e-6, abs_tol=1e-6):
+        raise InputError(
+            f"the stored estimates now give −lnL {now:.6f}, not {stored:.6f}, so the "
+            "model has changed since. Fit again, from inputs/fit.toml in the results folder."
+        )

@@ -3,13 +3,16 @@
 import contextlib
 import dataclasses
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from krillfit.core import findings
 from krillfit.core.errors import InputError
+from krillfit.core.findings import Finding
 from krillfit.core.progress import Progress
 from krillfit.core.result import Result, yearly
 from krillfit.core.wording import listing, spelt_out
@@ -17,67 +20,55 @@ from krillfit.core.workers import Workers
 from krillfit.fitting import effects, pipeline, tabulate
 from krillfit.fitting.appraisal import appraise, final_state
 from krillfit.fitting.grid import UNFITTED, Member, label_of, members_of
-from krillfit.fitting.pipeline import Options
+from krillfit.fitting.pipeline import FitOptions
 from krillfit.fitting.problem import Changes, Problem, located
 from krillfit.fitting.records import fingerprint, make_result
-from krillfit.inference.estimate import Plan, estimate, find_minima
-from krillfit.inference.search.starts import starting_points
-from krillfit.modelling.plausible import LEAD
+from krillfit.modelling.plausible import IMPLAUSIBLE
 from krillfit.storage.journal import Journal, Piece
 
 
-def fit_member(context: tuple[Problem, Options], member: Member) -> Piece:
+def fit_member(context: tuple[Problem, FitOptions], member: Member) -> Piece:
     """Fit and profile one member. Whatever goes wrong becomes part of its outcome."""
     base, options = context
     try:
         problem = base.changed(Changes(member.settings))
-        objective, free = problem.objective, pipeline.free_quantities(problem)
-        quantities = [*free, *problem.named_quantities]
-        starts = starting_points(objective, options.starts, options.seed)
-        minima = find_minima(objective, starts, problem.config.hops, options.seed)
-        notes = list(effects.several_modes(minima.best.nll, minima.other_peaks))
-        wanted = (
-            [*pipeline.usually_profiled(problem), *problem.named_quantities]
-            if options.profile and free
-            else []
-        )
-        wanted = pipeline.profilable(problem, minima.best, wanted)
-        plan = Plan(options.level, wanted, hops=problem.config.hops, seed=options.seed)
-        found = estimate(objective, minima.points, plan)
+        found = pipeline.fit_problem(problem, options, figures=False)
         appraisal = appraise(problem, found)
     except Exception as error:
         reason = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
         summary = UNFITTED | {"error": reason, "warnings": ""}
-        return Piece({"summary": summary, "settings": {}, "notes": []}, {})
+        return Piece({"summary": summary, "settings": {}, "notes": [], "findings": []}, {})
 
     values = problem.space.values(found.best.x)
     runs = tabulate.trajectory_tables(
         problem, dataclasses.replace(found, curvature=None), options.level
     )
+    checks, quantities = (
+        appraisal.residual_checks,
+        [*problem.free_quantities, *problem.named_quantities],
+    )
     summary = {
         "nll": found.best.nll if math.isfinite(found.best.nll) else math.nan,
-        "converged": found.verdict.converged and not appraisal.breakdown,
+        "converged": appraisal.is_usable,
         "unsustainable": ", ".join(appraisal.commentary.unsustainable),
         "collapsed": ", ".join(appraisal.commentary.collapsed),
         "misfit": ", ".join(
-            dict.fromkeys([*appraisal.misfit, *(each.series for each in appraisal.streaks)])
+            dict.fromkeys([*checks.misfit, *(each.series for each in checks.streaks)])
         ),
-        "implausible": ", ".join(dict.fromkeys(each.name for each in appraisal.implausible)),
+        "implausible": ", ".join(
+            dict.fromkeys(each["name"] for each in appraisal.verdict["implausible"])
+        ),
         "error": "",
         "max_gradient": math.nan
         if found.verdict.max_gradient is None
         else found.verdict.max_gradient,
         **{name: values[name] for name in problem.space.free_names},
-        "warnings": spelt_out(
-            "\n".join([*found.verdict.warnings(), *appraisal.warnings(), *notes])
-        ),
+        "warnings": spelt_out("\n".join(finding.text for finding in appraisal.findings)),
     }
     tables = {
         "member_estimates": tabulate.limits_table(problem, quantities, found),
         "member_parameters": tabulate.parameter_table(problem, found.best.x),
-        "member_derived": tabulate.limits_table(
-            problem, pipeline.derived_quantities(problem), found
-        ),
+        "member_derived": tabulate.limits_table(problem, problem.derived_quantities, found),
         "member_correlations": tabulate.correlation_table(problem, found),
         "member_final_state": final_state(problem, found.best, appraisal.commentary),
         "member_trajectories": runs["trajectories"],
@@ -87,7 +78,8 @@ def fit_member(context: tuple[Problem, Options], member: Member) -> Piece:
     facts = {
         "summary": summary,
         "settings": dict(problem.settings),
-        "notes": [*(note for note in problem.notes if note not in base.notes), *appraisal.idle],
+        "notes": [note for note in problem.notes if note not in base.notes],
+        "findings": findings.as_entries(appraisal.findings),
         "fingerprint": fingerprint(problem, vars(options)),
     }
     return Piece(facts, tables)
@@ -95,7 +87,7 @@ def fit_member(context: tuple[Problem, Options], member: Member) -> Piece:
 
 def _fit_members(
     problem: Problem,
-    options: Options,
+    options: FitOptions,
     members: Sequence[Member],
     workers: Workers,
     folder: Path | None,
@@ -104,7 +96,8 @@ def _fit_members(
     """Members that an interrupted run left in `folder` are used, if they would not differ."""
     journal, outcomes = Journal(folder) if folder else None, {}
     for member in members:
-        if journal and (kept := journal.find(member.number)):
+        kept = journal.find(member.number) if journal else None
+        if kept:
             with contextlib.suppress(InputError):
                 now = fingerprint(problem.changed(Changes(member.settings)), vars(options))
                 if kept.facts["fingerprint"] == now:
@@ -122,7 +115,7 @@ def _fit_members(
 
 
 def reference_set(
-    problem: Problem, options: Options, workers: Workers, folder: Path | None, progress: Progress
+    problem: Problem, options: FitOptions, workers: Workers, folder: Path | None, progress: Progress
 ) -> Result:
     pipeline.require_observations(problem)
     if problem.config.reference_set is None:
@@ -148,12 +141,10 @@ def reference_set(
         "title": f"{problem.config.title or problem.name}: reference set",
         "nll": None,
         "converged": summary.converged.all(),
-        "warnings": [
-            *_warnings(summary),
-            *_overridden(problem, members),
-            *problem.notes,
-            *dict.fromkeys(note for outcome in outcomes for note in outcome.facts["notes"]),
-        ],
+        **findings.as_keys([*_findings(summary), *_notes(problem, members, outcomes)]),
+        "member_findings": {
+            m.number: o.facts["findings"] for m, o in zip(members, outcomes, strict=True)
+        },
         "findings": [],
         "member_settings": {
             m.number: o.facts["settings"] for m, o in zip(members, outcomes, strict=True)
@@ -169,6 +160,16 @@ def _stacked(tables: Mapping[int, pd.DataFrame]) -> pd.DataFrame:
     return (
         pd.concat(filled or tables, names=["member"]).reset_index("member").reset_index(drop=True)
     )
+
+
+def _notes(problem: Problem, members: Sequence[Member], outcomes: Sequence[Piece]) -> list[Finding]:
+    """On the inputs of the whole set, and of any member."""
+    notes = findings.input_notes([*_overridden(problem, members), *problem.notes])
+    for outcome in outcomes:
+        own = findings.from_entries(outcome.facts["findings"])
+        notes += findings.input_notes(outcome.facts["notes"])
+        notes += [finding for finding in own if finding.severity == "note"]
+    return notes
 
 
 def _overridden(problem: Problem, members: Sequence[Member]) -> list[str]:
@@ -234,39 +235,40 @@ def _envelope(tables: Mapping[str, pd.DataFrame], weights: pd.Series) -> pd.Data
     return sums.assign(value=sums.value / sums.weight).drop(columns="weight").reset_index()
 
 
-def _warnings(summary: pd.DataFrame) -> list[str]:
-    def named(rows: pd.DataFrame) -> str:
-        return (
-            f"{'members' if len(rows) > 1 else 'member'} {listing(map(str, rows.member), most=20)}"
-        )
+def _findings(summary: pd.DataFrame) -> Iterator[Finding]:
+    def about(rows: pd.DataFrame, code: str, before: str, after: str) -> Finding:
+        noun = "members" if len(rows) > 1 else "member"
+        names = listing(map(str, rows.member), most=20)
+        return findings.caution(code, f"{before} {noun} {names}{after}", rows.member)
 
-    warnings = [
-        f"Failed, so no weight: {named(rows)}: {error}"
-        for error, rows in summary[summary.error != ""].groupby("error")
-    ]
-    if len(rows := summary[summary.flag == "unconverged"]):
-        warnings.append(f"Not converged, so no weight: {named(rows)}. Try more --starts.")
-    for groups, rows in summary[summary.unsustainable != ""].groupby("unsustainable"):
-        warnings.append(
-            f"The {groups} cannot sustain themselves (Leslie check), so no weight: {named(rows)}."
+    def grouped(rows: pd.DataFrame, column: str) -> Iterable[tuple[Any, pd.DataFrame]]:
+        return rows[rows[column] != ""].groupby(column)
+
+    for error, rows in grouped(summary, "error"):
+        yield about(rows, "member-failed", "Failed, so no weight:", f": {error}")
+    rows = summary[summary.flag == "unconverged"]
+    if len(rows):
+        remedy = ". Try more --starts."
+        yield about(rows, "member-not-converged", "Not converged, so no weight:", remedy)
+    for groups, rows in grouped(summary, "unsustainable"):
+        cause = f"The {groups} cannot sustain themselves (Leslie check), so no weight:"
+        yield about(rows, "member-unsustainable", cause, ".")
+
+    weighted, still = summary[summary.weight > 0], ", which still carry weight"
+    rows = weighted[weighted.collapsed != ""]
+    if len(rows):
+        yield about(
+            rows, "member-collapsed", "A population collapses in", f"{still}; see members.csv."
         )
-    if len(rows := summary[(summary.collapsed != "") & (summary.weight > 0)]):
-        warnings.append(
-            f"A population collapses in {named(rows)}, which still carry weight; see members.csv."
+    for series, rows in grouped(weighted, "misfit"):
+        cause = (
+            f"The residuals of {series} are far larger than their stated error, or run in streaks, "
+            "in"
         )
-    for series, rows in summary[(summary.misfit != "") & (summary.weight > 0)].groupby("misfit"):
-        warnings.append(
-            f"The residuals of {series} are far larger than their stated error, or run in "
-            f"streaks, in {named(rows)}, "
-            "which still carry weight. To leave a member out, give it a weight of 0."
-        )
-    for ranges, rows in summary[(summary.implausible != "") & (summary.weight > 0)].groupby(
-        "implausible"
-    ):
-        warnings.append(
-            f"{LEAD}: {ranges}, in {named(rows)}, which still carry weight. members.csv gives the "
-            "stocks and years."
-        )
-    if not summary.weight.any():
-        warnings.append("No member carries weight, so there is no envelope.")
-    return warnings
+        remedy = "To leave a member out, give it a weight of 0."
+        yield about(rows, "member-misfit", cause, f"{still}. {remedy}")
+    for ranges, rows in grouped(weighted, "implausible"):
+        remedy = "members.csv gives the stocks and years."
+        yield about(rows, IMPLAUSIBLE, f"Implausible: {ranges}, in", f"{still}. {remedy}")
+    if weighted.empty:
+        yield findings.unusable("no-weight", "No member carries weight, so there is no envelope.")

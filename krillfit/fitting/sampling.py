@@ -20,9 +20,9 @@ from krillfit.core.result import Result
 from krillfit.core.wording import listing, number
 from krillfit.fitting import effects, prior_checks, tabulate
 from krillfit.fitting.problem import Changes, Problem
-from krillfit.fitting.profiling import profile, stored_point
-from krillfit.fitting.records import plain
-from krillfit.inference.objective.point import Point
+from krillfit.fitting.profiling import profile
+from krillfit.fitting.records import plain, stored_point, with_findings
+from krillfit.inference.evaluation.point import Point
 from krillfit.inputs.config import ParameterEntry
 from krillfit.inputs.overrides import ParameterEditor
 from krillfit.likelihood import priors
@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from krillfit.inference.posterior.sampler import Posterior
 
 MOST_DIVERGENCES = 0.005
+_CONFLICT = "posterior-conflict"
 _TABLES = (
     "posterior",
     "posterior_draws",
@@ -68,7 +69,7 @@ def sample(
     progress: Progress,
 ) -> Result:
     from krillfit.inference.posterior import sampler  # needs the extra
-    from krillfit.inference.posterior.chains import Effort, diagnostics
+    from krillfit.inference.posterior.chains import SamplerOptions, diagnostics
 
     def set_priors(editor: ParameterEditor) -> list[str]:
         for pattern, text in prior.items():
@@ -78,13 +79,14 @@ def sample(
         return []
 
     fitted, problem = problem, problem.changed(Changes(finish=set_priors))
-    if not (space := problem.space).free:
+    space = problem.space
+    if not space.free:
         raise InputError("this fit estimates nothing, so there is nothing to sample.")
     if "extremes" in result.tables and "profiles" not in result.tables:
         result = profile(fitted, result, (), level_of(result.record), _CURVE_POINTS, progress)
     best = problem.objective.local(stored_point(fitted, result).x)
     minima = [best, *_other_minima(problem, result)]
-    found = sampler.sample(problem.objective, minima, method, Effort(**effort), progress)
+    found = sampler.sample(problem.objective, minima, method, SamplerOptions(**effort), progress)
     chains = found.chains
 
     natural = np.apply_along_axis(space.natural, 2, chains.x)
@@ -98,12 +100,14 @@ def sample(
     tables = {name: table for name, table in result.tables.items() if name not in _TABLES}
     tables["posterior_draws"] = tabulate.point_table(problem, list(flat), chain=chain, draw=draw)
     level, extra, runs = level_of(result.record), {}, _runs(found)
-    conflicts = {}
+    conflicts = []
     if not faults:
         summary = summary.join(
             pd.DataFrame([_summarise(p, x, level) for p, x in zip(space.free, flat.T, strict=True)])
         )
-        conflicts = prior_checks.conflicts(space.free, summary["median"], "posterior median")
+        conflicts = prior_checks.conflicts(
+            space.free, summary["median"], _CONFLICT, "posterior median"
+        )
         tables["intervals"] = _intervals(space.free, result.estimates, summary, level)
         tables["posterior_densities"] = pd.concat(
             [_densities(p, x) for p, x in zip(space.free, flat.T, strict=True)], ignore_index=True
@@ -121,21 +125,20 @@ def sample(
 
     facts = {"converged": not faults, "faults": faults, "divergences": divergences, **effort}
     facts |= {"method": found.method, "reason": found.reason, "thinning": chains.thinning, **extra}
-    facts["conflicts"] = conflicts
     record = as_fit(result.record)
-    outdated = record["posterior"].get("conflicts", {}).values() if "posterior" in record else ()
-    warnings = [*conflicts.values(), *(text for text in result.warnings if text not in outdated)]
+    findings = [*conflicts, *(each for each in result.findings if each.code != _CONFLICT)]
     pointwise = -runs.pointwise - constants(problem.objective.structure.design, problem.arrays)
     attributes = {"fit_id": result.record["fit_id"], "converged": int(not faults)}
-    return dataclasses.replace(
+    sampled = dataclasses.replace(
         result,
-        record={**record, "warnings": warnings, "posterior": plain(facts)},
+        record={**record, "posterior": plain(facts)},
         tables=tables,
         files={
             **result.files,
             "posterior.nc": posterior_file(draws, chains.statistics, pointwise, attributes),
         },
     )
+    return with_findings(sampled, findings)
 
 
 def _other_minima(problem: Problem, result: Result) -> list[Point]:
@@ -148,33 +151,12 @@ def _other_minima(problem: Problem, result: Result) -> list[Point]:
     return [point for point in points if math.isfinite(point.nll)]
 
 
-def chosen_draws(
-    result: Result, count: int, generator: np.random.Generator, *, allow_unconverged: bool
-) -> pd.DataFrame:
-    """Some of a stored posterior's draws, none of them twice."""
-    if "posterior" not in result.record:
-        raise InputError(
-            "these results have no posterior. Run `krillfit sample` first; or, for an export, add "
-            "--hessian for draws from the normal approximation."
-        )
-    if not (as_fit(result.record)["posterior"]["converged"] or allow_unconverged):
-        raise InputError(
-            "the chains did not converge, so their draws are not a posterior. To use them all the "
-            "same, add --allow-unconverged."
-        )
-    draws = result.tables["posterior_draws"]
-    if len(draws) < count:
-        raise InputError(
-            f"the posterior has only {len(draws):,} draws. Sample again with more --draws."
-        )
-    return draws.iloc[np.sort(generator.choice(len(draws), count, replace=False))]
-
-
 def _faults(summary: pd.DataFrame, divergences: float, found: "Posterior") -> Iterator[str]:
     from krillfit.inference.posterior.chains import LEAST_ESS, MOST_RHAT
 
     # Written so that NaN, from a chain that never moved, counts as a fault.
-    if len(names := summary.name[~(summary.rhat <= MOST_RHAT)]):
+    names = summary.name[~(summary.rhat <= MOST_RHAT)]
+    if len(names):
         yield (
             "The chains disagree: R-hat is up to "
             f"{number(summary.rhat.max(skipna=False), 4) or 'infinity'}, and over {MOST_RHAT} for "
@@ -182,7 +164,9 @@ def _faults(summary: pd.DataFrame, divergences: float, found: "Posterior") -> It
             "several modes."
         )
     for kind in ("bulk", "tail"):
-        if len(names := summary.name[~((sizes := summary[f"ess_{kind}"]) >= LEAST_ESS)]):
+        sizes = summary[f"ess_{kind}"]
+        names = summary.name[~(sizes >= LEAST_ESS)]
+        if len(names):
             yield (
                 f"Too few effective draws: {kind} ESS is as low as {sizes.fillna(0).min():.0f}, "
                 f"and under {LEAST_ESS} for {listing(names)}. Try more --draws."
@@ -287,7 +271,7 @@ def _intervals(
     return pd.DataFrame(rows)
 
 
-class _Runs(NamedTuple):
+class _DrawnRuns(NamedTuple):
     """Each has a row for each of some draws; but `pointwise` has chains × draws × observations."""
 
     quantities: Any
@@ -297,22 +281,24 @@ class _Runs(NamedTuple):
     pointwise: Any
 
 
-def _runs(found: "Posterior") -> _Runs:
-    def run(draw: tuple[jax.Array, jax.Array]) -> _Runs:
+def _runs(found: "Posterior") -> _DrawnRuns:
+    def run(draw: tuple[jax.Array, jax.Array]) -> _DrawnRuns:
         own, drawn, _ = found.density.run(*draw)
         objective = found.density.objective
         left_out = left_out_nll(objective.structure.design, objective.observations, own.comparison)
-        return _Runs(own.quantities, own.comparison.dispersion, own.parts.sum(), drawn, left_out)
+        return _DrawnRuns(
+            own.quantities, own.comparison.dispersion, own.parts.sum(), drawn, left_out
+        )
 
     chains, runs = found.chains, jit(lambda each: jax.lax.map(run, each))
     step, parts = math.ceil(math.prod(chains.x.shape[:2]) / _TRAJECTORY_DRAWS), []
     for chain in zip(chains.x, chains.noise, strict=True):
         *others, pointwise = jax.device_get(runs(chain))
         parts.append([*(each[::step].copy() for each in others), pointwise[np.newaxis]])
-    return _Runs(*map(np.concatenate, zip(*parts, strict=True)))
+    return _DrawnRuns(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _trajectories(problem: Problem, found: _Runs, level: float, seed: int) -> pd.DataFrame:
+def _trajectories(problem: Problem, found: _DrawnRuns, level: float, seed: int) -> pd.DataFrame:
     """Quantiles of each trajectory and of a new observation of it."""
     quantities, dispersions, count = found.quantities, found.dispersions, len(found.nll)
     table, reader = tabulate.series_points(problem, quantities.shape[1])

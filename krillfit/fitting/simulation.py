@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 
+from krillfit.core import findings
 from krillfit.core.progress import Progress, no_progress
 from krillfit.core.result import Result
 from krillfit.core.wording import listing
@@ -27,7 +28,8 @@ def simulate(
     problem = problem.changed(Changes({name: starts[name] for name in problem.space.free_names}))
     problem, x = dataclasses.replace(problem, keep_assumed=False), problem.space.start
     found = Estimate(problem.objective.local(x), Verdict())
-    facts, tables = describe_run(problem, found, appraise(problem, found, progress), level=0.95)
+    appraisal = appraise(problem, found, progress)
+    facts, tables = describe_run(problem, found, appraisal, level=0.95)
 
     generator = np.random.default_rng(seed) if noise else None
     run = problem.objective.details(x)
@@ -51,8 +53,10 @@ def simulate(
         offset=np.log(table.effort),
         dispersion=table.dispersion.where(table.sigma.isna()),
     )[columns]
+    told = [*appraisal.findings, *findings.input_notes(problem.notes)]
     if noise and problem.data_terms:
-        facts["warnings"].append(unsimulated(problem))
+        told.append(findings.caution("not-simulated", unsimulated(problem), problem.data_terms))
+    facts |= findings.as_keys(told)
     return make_result(problem, "simulation", facts | {"seed": seed if noise else None}, tables)
 
 

@@ -13,15 +13,23 @@ from krillfit.core.model import Chart, Flags, Floats
 from krillfit.core.names import split
 from krillfit.fitting.problem import Problem
 from krillfit.inference.estimate import Estimate
-from krillfit.inference.objective.point import Point
-from krillfit.inference.objective.quantities import Quantity
-from krillfit.inference.objective.reader import Reader
+from krillfit.inference.evaluation.point import Point
+from krillfit.inference.evaluation.quantities import Quantity
+from krillfit.inference.evaluation.reader import Reader
 from krillfit.likelihood.families import FAMILIES
 from krillfit.likelihood.observations import Comparison
 from krillfit.likelihood.priors import prior_of
 from krillfit.likelihood.residuals import quantile_residuals, whiskers
 
 _STEPPED = "has no slope here, as when it changes in steps: no SE, and limits may be too narrow"
+
+
+def conditional_errors(problem: Problem, best: Point, reader: Reader) -> Floats:
+    """The standard errors that any random effects give, if the parameters were known."""
+    effects = problem.objective.effects
+    if effects is None:
+        return np.zeros(len(reader.values(best)))
+    return effects.conditional_errors(best, reader)
 
 
 def standard_errors(problem: Problem, reader: Reader, found: Estimate) -> tuple[Floats, Flags]:
@@ -31,7 +39,7 @@ def standard_errors(problem: Problem, reader: Reader, found: Estimate) -> tuple[
         return np.full(len(values), np.nan), np.zeros(len(values), bool)
     gradients = reader.gradients(found.best)
     errors = found.standard_errors(gradients)
-    conditional = problem.objective.conditional_errors(found.best, reader)
+    conditional = conditional_errors(problem, found.best, reader)
     is_random = conditional > 0
     if is_random.any():
         errors[is_random] = found.standard_errors(gradients[is_random], hold_bounds=True)
@@ -47,9 +55,17 @@ def _changes_unseen(problem: Problem, found: Estimate, reader: Reader, errors: F
     steps = 3 * generator.normal(size=(2, spread.shape[1])) @ spread.T
     probes = [*(best.x + steps), *(best.x - steps)]
     probes += [space.lower + share * space.width for share in (0.2, 0.8)]
-    outputs = [problem.objective.probe(np.clip(x, space.lower, space.upper), best) for x in probes]
+    outputs = [_probed(problem, np.clip(x, space.lower, space.upper), best) for x in probes]
     others = reader.values_of(np.column_stack(outputs)).T
     return is_flat & ~np.isclose(others, reader.values(best), 1e-9, 0).all(axis=0)
+
+
+def _probed(problem: Problem, x: Floats, near: Point) -> Floats:
+    """The quantities at a far point, well enough to tell which of them change."""
+    effects = problem.objective.effects
+    if effects and effects.inner.is_costly:  # a far mode would take a hundred Hessians
+        return effects.run_with(x, effects.likeliest(near.x)).quantities
+    return problem.objective.outputs(x)
 
 
 def limits_table(problem: Problem, quantities: Sequence[Quantity], found: Estimate) -> pd.DataFrame:

@@ -26,7 +26,7 @@ _BACKSLASHES = (
 )
 
 
-class Section(pydantic.BaseModel):
+class ConfigSection(pydantic.BaseModel):
     model_config = pydantic.ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     @pydantic.model_validator(mode="before")
@@ -41,10 +41,10 @@ class Section(pydantic.BaseModel):
         return self.model_copy(update=changes)
 
 
-Parsed = TypeVar("Parsed", bound=Section)
+Parsed = TypeVar("Parsed", bound=ConfigSection)
 
 
-class TableSource(Section):
+class TableSource(ConfigSection):
     """A file, where its figures come from, and how to read it."""
 
     file: str
@@ -108,7 +108,7 @@ class ObservationSource(TableSource):
     least_error: StatedError = {}
 
 
-class ParameterEntry(Section):
+class ParameterEntry(ConfigSection):
     value: float | None = None  # fixes it
     start: float | None = None
     lower: float | None = None
@@ -128,7 +128,7 @@ class ParameterEntry(Section):
         return self
 
 
-class Alternative(Section):
+class Alternative(ConfigSection):
     """Another assumption, under which the fit is repeated for comparison."""
 
     name: str
@@ -136,7 +136,7 @@ class Alternative(Section):
     free: list[str] = []
 
 
-class Varying(Section):
+class Varying(ConfigSection):
     """How a parameter departs from its own value, from year to year."""
 
     parameter: str
@@ -162,7 +162,7 @@ class Varying(Section):
         return self
 
 
-class PlausibleEntry(Section):
+class PlausibleEntry(ConfigSection):
     """A range of the fit's own, or changes to the model's range of that name."""
 
     of: str | None = None
@@ -175,7 +175,7 @@ class PlausibleEntry(Section):
     enforce: bool | None = None
 
 
-class ReferenceSet(Section):
+class ReferenceSet(ConfigSection):
     # A factor lists values of the setting that it names, or names levels that each set several.
     factors: dict[
         str,
@@ -204,11 +204,11 @@ class ReferenceSet(Section):
 
 def shorthand(key: str) -> BeforeValidator:
     return BeforeValidator(
-        lambda entry: entry if isinstance(entry, dict | Section) else {key: entry}
+        lambda entry: entry if isinstance(entry, dict | ConfigSection) else {key: entry}
     )
 
 
-class FitConfig(Section):
+class FitConfig(ConfigSection):
     model: str
     title: str = ""
     starts: Annotated[int, Field(ge=1, le=limits.STARTS)] = 8

@@ -26,7 +26,7 @@ SERIES = Layout(["year"], optional=["area"])
 CATCHES = Layout(["year"], optional=["area"], repeats=("refuse", "sum"))
 
 
-class Entry(NamedTuple):
+class TableEntry(NamedTuple):
     row: int  # its place in the table, counted from 0
     year: int
     label: str
@@ -39,7 +39,7 @@ def is_long(table: Table, vocabulary: Vocabulary) -> bool:
     return "area" in table and (has_values or not has_label_columns)
 
 
-def read_entries(table: Table, vocabulary: Vocabulary, *, catches: bool) -> list[Entry]:
+def read_entries(table: Table, vocabulary: Vocabulary, *, catches: bool) -> list[TableEntry]:
     """A wide table must have a column for every label. A long one may leave labels out."""
     if is_long(table, vocabulary):
         return _long(table, vocabulary, catches=catches)
@@ -56,11 +56,13 @@ def summed(values: Iterable[tuple[Key, float]]) -> dict[Key, float]:
 
 
 def check_catches(
-    table: Table, entries: Sequence[Entry], areas_of: Mapping[str, Sequence[str]]
+    table: Table, entries: Sequence[TableEntry], areas_of: Mapping[str, Sequence[str]]
 ) -> None:
     """Refuse a total beside its parts, in place or in time, and name blanks among the parts."""
     months = _months_covered(table)
-    distinct: dict[Hashable, Entry] = {}  # rows that agree in all three are repeats, not totals
+    distinct: dict[
+        Hashable, TableEntry
+    ] = {}  # rows that agree in all three are repeats, not totals
     for entry in entries:
         if entry.value > 0:
             distinct.setdefault((entry.year, entry.label, months[entry.row]), entry)
@@ -109,7 +111,7 @@ def _has_halves(table: Table) -> bool:
     return "half" in table.layout.declared and "half" in table
 
 
-def _wide(table: Table, vocabulary: Vocabulary, *, catches: bool) -> list[Entry]:
+def _wide(table: Table, vocabulary: Vocabulary, *, catches: bool) -> list[TableEntry]:
     column_of: dict[str, str] = {}
     for column in table.columns:
         label = vocabulary.find(column)
@@ -128,7 +130,7 @@ def _wide(table: Table, vocabulary: Vocabulary, *, catches: bool) -> list[Entry]
             optional=label in column_of,
         ).tolist()
         _note_totals(table, keys, values)
-        entries += [Entry(i, years[i], label, value) for i, value in enumerate(values)]
+        entries += [TableEntry(i, years[i], label, value) for i, value in enumerate(values)]
     others = [column for column in table.unread_numbers() if _may_be_a_place(column.heading)]
     if catches and others:
         names = listing(column.heading for column in others)
@@ -154,7 +156,7 @@ def _explain_missing_labels(table: Table, vocabulary: Vocabulary) -> None:
     raise InputError(f"no area column, nor one for each area: {lacking}")
 
 
-def _long(table: Table, vocabulary: Vocabulary, *, catches: bool) -> list[Entry]:
+def _long(table: Table, vocabulary: Vocabulary, *, catches: bool) -> list[TableEntry]:
     totals.drop_totals(table, "area", vocabulary.find)
     table.column("area").cells = list(table.choices("area", vocabulary, "area"))
     column = _value_column(table, catches=catches)
@@ -171,7 +173,7 @@ def _long(table: Table, vocabulary: Vocabulary, *, catches: bool) -> list[Entry]
             about=others,
         )
     rows = zip(table.years(), table.texts("area"), values, strict=True)
-    return [Entry(i, year, area, value) for i, (year, area, value) in enumerate(rows)]
+    return [TableEntry(i, year, area, value) for i, (year, area, value) in enumerate(rows)]
 
 
 def _value_column(table: Table, *, catches: bool) -> str:

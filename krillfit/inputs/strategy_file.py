@@ -9,7 +9,7 @@ from pydantic import BeforeValidator, Field
 
 from krillfit.core.errors import InputError
 from krillfit.inputs import shipped
-from krillfit.inputs.config import Section, TableSource, located_path, parse_toml, shorthand
+from krillfit.inputs.config import ConfigSection, TableSource, located_path, parse_toml, shorthand
 from krillfit.inputs.files import Files, label
 from krillfit.inputs.text import decode
 
@@ -46,7 +46,7 @@ Shares = dict[str, Amount | dict[str, Amount]]
 Table = Annotated[TableSource, shorthand("file")]
 
 
-class StrategyEntry(Section):
+class StrategyEntry(ConfigSection):
     name: Annotated[str, Field(min_length=1)]
     total: Amount | None = None
     shares: Annotated[str | Shares | TableSource | None, BeforeValidator(_shares)] = None
@@ -83,7 +83,7 @@ class StrategyEntry(Section):
         return [each.file for each in tables if isinstance(each, TableSource)]
 
 
-class _Strategies(Section):
+class _Strategies(ConfigSection):
     strategies: Annotated[list[StrategyEntry], Field(min_length=1, max_length=_MOST)]
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from krillfit.core.errors import InputError
 from krillfit.core.model import Floats
 
-# In the order of Foosa's options 1 to 4.
+# Users may also give them as the numbers 1 to 4.
 ALLOCATIONS = ("historical", "demand", "stock", "stock-less-demand")
 
 

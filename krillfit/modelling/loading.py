@@ -1,19 +1,18 @@
 """Find a model's `build` function, shipped or a user's, and check what it returns."""
 
 import contextlib
-import importlib
 from collections.abc import Iterator
 from types import ModuleType
 from typing import Any
 
-from krillfit.core import limits
+from krillfit.core import limits, registry
 from krillfit.core.errors import InputError, unknown
+from krillfit.core.future import Future
 from krillfit.core.model import Model, Observable, Parameter
 from krillfit.inputs.config import FitConfig
 from krillfit.inputs.files import Files
 from krillfit.inputs.model_inputs import Inputs
 from krillfit.likelihood.families import FAMILIES, NAMES
-from krillfit.models import SHIPPED
 
 
 @contextlib.contextmanager
@@ -26,20 +25,20 @@ def model_module(config: FitConfig, files: Files) -> Iterator[ModuleType]:
                     f"{config.model} must define build(inputs), which returns a krillfit.Model."
                 )
             yield module
-    elif config.model in SHIPPED:
-        yield importlib.import_module(SHIPPED[config.model])
+    elif config.model in registry.MODELS:
+        yield registry.module(config.model)
     else:
-        problem = unknown("model", config.model, SHIPPED)
+        problem = unknown("model", config.model, registry.MODELS)
         raise InputError(f"{problem} For a model of your own, give the path of its .py file.")
 
 
 def build_model(module: ModuleType, inputs: Inputs) -> Model:
     model = module.build(inputs)
-    _check(model)
+    check_model(model)
     return model
 
 
-def _check(model: object) -> None:
+def check_model(model: object) -> None:
     if not isinstance(model, Model):
         raise InputError("the model's build(inputs) must return a krillfit.Model.")
     if not all(isinstance(parameter, Parameter) for parameter in model.parameters):
@@ -81,5 +80,15 @@ def _check_observable(model: Model, name: str, observable: object) -> None:
 
 def earlier_settings(model: str) -> dict[str, Any]:
     """For each setting that a shipped model has gained, the value that it behaved as before."""
-    module = importlib.import_module(SHIPPED[model]) if model in SHIPPED else None
+    module = registry.module(model) if model in registry.MODELS else None
     return dict(getattr(module, "EARLIER_SETTINGS", {}))
+
+
+def future_of(model: Model, inputs: Inputs, years: int) -> Future:
+    future = model.future(inputs, years) if callable(model.future) else model.future
+    if not isinstance(future, Future):
+        raise InputError("this model cannot be projected. Give it future=krillfit.Future(...).")
+    if future.fished not in model.populations:
+        problem = unknown("group", future.fished, model.populations)
+        raise InputError(f"the future fishes an {problem}")
+    return future

@@ -10,16 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from krillfit.core.errors import InputError, unknown
+from krillfit.core.findings import Finding, caution
 from krillfit.core.labels import ALL_AREAS, Trajectories
 from krillfit.core.model import Model, Plausible
 from krillfit.core.names import Vocabulary, fold
 from krillfit.core.wording import listing, number, year_spans
-from krillfit.inference.objective.quantities import QuantityIndex
+from krillfit.inference.evaluation.quantities import QuantityIndex
 from krillfit.inputs.config import PlausibleEntry
 from krillfit.inputs.model_inputs import Inputs
 
 GROWTH, START = "previous year", "start"
-LEAD = "Implausible"  # every warning of a breach has this word
+IMPLAUSIBLE = "implausible"  # the code of a breach's finding
 _FORMULAS = "values of [derived]"  # their key in the model's output
 _ROOM = 10  # the margin of a value that is undefined
 
@@ -197,7 +198,7 @@ def breaches(model: Model, output: Mapping[str, Any]) -> Iterator[Breach]:
                 yield Breach(rule.name, stock, when, worst, f"{allowed} ({rule.source})")
 
 
-def breach_warnings(found: Sequence[Breach]) -> Iterator[str]:
+def breach_findings(found: Sequence[Breach]) -> Iterator[Finding]:
     for name, allowed in {each.name: each.range for each in found}.items():
         stocks = (
             f"{number(each.worst, 3)} for {each.stock}"
@@ -205,4 +206,5 @@ def breach_warnings(found: Sequence[Breach]) -> Iterator[str]:
             for each in found
             if each.name == name
         )
-        yield f"{LEAD}: {name} should be {allowed}, but reaches {listing(stocks, most=20)}."
+        text = f"Implausible: {name} should be {allowed}, but reaches {listing(stocks, most=20)}."
+        yield caution(IMPLAUSIBLE, text, [each.stock for each in found if each.name == name])

@@ -18,7 +18,7 @@ from krillfit.core.model import Model
 from krillfit.core.names import split
 from krillfit.core.values import Values
 from krillfit.inputs.model_inputs import Inputs
-from krillfit.projection.trial_starts import future_of
+from krillfit.modelling.loading import future_of
 
 MOVED: dict[str, Callable[[Any, Any], Any]] = {
     "linear": lambda value, shift: value + shift,

@@ -1,4 +1,4 @@
-"""The three indices that the feedback rule reads, in the two models with SSMUs."""
+"""The feedback rule, and the three indices that it reads in the two models with SSMUs."""
 
 from __future__ import annotations
 
@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from krillfit.core.model import Flags, Floats
-from krillfit.projection import rules
-from krillfit.projection.trial_starts import spread
+from krillfit.core.rules import Monitoring
+from krillfit.modelling.noise import observed, spread
 
 if TYPE_CHECKING:
     from krillfit.inputs.model_inputs import Inputs
@@ -22,6 +22,10 @@ INPUTS = [
     ("assumed", "The CV of the krill index, 0.34."),
 ]
 _SEAL_SITES = ("APDPW", "SGW")
+
+_RATIO_RANGE = (0.7, 1.1)
+_DAMPING = 0.5  # Δ
+_MOST_CHANGE = 0.1
 
 
 def errors(inputs: Inputs) -> Floats:
@@ -62,6 +66,38 @@ def survey(
         by_area.append(jnp.sum(shares * jnp.where(weights > 0, values[np.newaxis], 0), axis=1))
     draws = noise.reshape(len(INDICES), -1)
     return {
-        name: rules.observed(by_area[i], data["index_cv"][i], draws[i])
-        for i, name in enumerate(INDICES)
+        name: observed(by_area[i], data["index_cv"][i], draws[i]) for i, name in enumerate(INDICES)
     }
+
+
+def feedback(seen: Monitoring) -> jax.Array:
+    """Move catch away from where predators and krill decline (Plagányi and Butterworth 2008)."""
+    krill, penguins, seals = (
+        jnp.clip(jnp.nanmean(seen.recent(index, 3), axis=0), *_RATIO_RANGE)
+        for index in ("krill", "penguins", "seal_breeding")
+    )
+    signal = jnp.sqrt(jnp.fmin(penguins, seals) * krill)
+    is_watched = ~jnp.isnan(signal)
+    least = jnp.where(is_watched, (1 - _MOST_CHANGE) * seen.limits, 0)
+    most = jnp.where(is_watched, (1 + _MOST_CHANGE) * seen.limits, jnp.inf)
+    coastal = jnp.clip(seen.limits * (_DAMPING + (1 - _DAMPING) * signal), least, most)
+    freed = jnp.sum(jnp.where(is_watched, seen.limits - coastal, 0))
+    pelagic = jnp.maximum(seen.limits + freed / jnp.maximum(jnp.sum(~is_watched), 1), 0)
+    return _rescaled(jnp.where(is_watched, coastal, pelagic), jnp.sum(seen.opening), least, most)
+
+
+def _rescaled(limits: jax.Array, total: jax.Array, least: jax.Array, most: jax.Array) -> jax.Array:
+    """Scale to the total. A limit that this would take past its bound stays on that bound."""
+
+    State = tuple[jax.Array, jax.Array, jax.Array]
+
+    def scale(state: State) -> State:
+        limits, held, _ = state
+        loose = jnp.sum(jnp.where(held, 0, limits))
+        room = total - jnp.sum(jnp.where(held, limits, 0))
+        scaled = jnp.where(held, limits, limits * room / jnp.where(loose > 0, loose, 1))
+        kept = jnp.clip(scaled, least, most)
+        return kept, held | (kept != scaled), jnp.any(kept != scaled)
+
+    first = (limits, jnp.zeros(len(limits), bool), jnp.array(True))
+    return jax.lax.while_loop(lambda state: state[2], scale, first)[0]

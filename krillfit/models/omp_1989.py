@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -13,17 +13,27 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import brentq
 
-from krillfit.compiling.constants import Constants
+from krillfit.core.future import Future
 from krillfit.core.labels import ALL_AREAS
-from krillfit.projection.rules import Monitoring, fixed
-from krillfit.projection.study import Case, Layout, Request, Scenario, Source, Start, Study
-from krillfit.projection.tally import Tally
-from krillfit.projection.trial import Data, Path, World, Year, pulse_year
+from krillfit.core.measures import UNFISHED_STRATEGY
+from krillfit.core.model import Model
+from krillfit.core.rules import Monitoring, fixed
+from krillfit.core.study import (
+    Case,
+    Conclusion,
+    Exhibit,
+    Request,
+    Scenario,
+    Statistics,
+    Study,
+    Trial,
+)
 
 if TYPE_CHECKING:
     from krillfit.inputs.model_inputs import Inputs
 
-TRIALS = 1000
+Data = Mapping[str, Any]
+
 _MASSES = np.array([0, 0, 0, 8.7, 11.7, 14.0, 15.6, 16.7])  # ages 3 to 7 are mature, and fished
 _AGES = np.arange(len(_MASSES))
 _PAST_YEARS, _PAST_CATCH = 10, 0.4
@@ -70,27 +80,30 @@ def _fish(
     return jnp.concatenate([jnp.zeros(1), survivors[:-1]]), harvested
 
 
-def _begin(data: Data, noise: jax.Array) -> tuple[jax.Array, jax.Array]:
-    unfished = data["R"] * jnp.exp(data["sigma"] ** 2 / 2 - data["M"] * _AGES)
-    numbers, _ = jax.lax.scan(lambda n, e: _fish(data, n, _PAST_CATCH, e), unfished, noise)
-    return numbers, jnp.full(1, data["level"])
-
-
-def _census(_data: Data, numbers: jax.Array) -> jax.Array:
+def _biomass(numbers: jax.Array) -> jax.Array:
     return (numbers @ _MASSES)[np.newaxis]
 
 
-def _year(
-    data: Data, _y: jax.Array, numbers: jax.Array, limits: jax.Array, noise: jax.Array
-) -> tuple[jax.Array, Year]:
-    biomass = _census(data, numbers)
-    numbers, harvested = _fish(data, numbers, limits[0], noise[0])
-    cpue = jnp.sqrt(biomass * (1 - harvested / 2)) * jnp.exp(data["tau"] * noise[1])
-    return numbers, pulse_year(_census(data, numbers), harvested * biomass, limits, cpue=cpue)
+def _burn_in(_p: Any, data: Data, _state: Any, noise: jax.Array) -> tuple[jax.Array, Data]:
+    """Ten years of a small catch, from the mean unfished stock."""
+    unfished = data["R"] * jnp.exp(data["sigma"] ** 2 / 2 - data["M"] * _AGES)
+    numbers, _ = jax.lax.scan(lambda n, e: _fish(data, n, _PAST_CATCH, e), unfished, noise)
+    return numbers, {"krill": _biomass(numbers)}
 
 
-def _statistics(data: Data, path: Path) -> dict[str, jax.Array]:
-    catch, biomass, cpue = path.years.catch[:, 0], path.abundance[:, 0], path.years.indices["cpue"]
+def _step(
+    _p: Any, data: Data, numbers: jax.Array, limit: jax.Array, noise: Data
+) -> tuple[jax.Array, Data]:
+    biomass = _biomass(numbers)
+    numbers, harvested = _fish(data, numbers, limit[0], noise["recruits"][0])
+    cpue = jnp.sqrt(biomass * (1 - harvested / 2)) * jnp.exp(data["tau"] * noise["cpue"])
+    output = {"krill": _biomass(numbers), "catch": harvested * biomass, "indices": {"cpue": cpue}}
+    return numbers, output
+
+
+def _statistics(trial: Trial) -> dict[str, jax.Array]:
+    catch, biomass = trial.catch[:, 0], trial.populations["krill"][:, 0]
+    cpue, data = trial.indices["cpue"], trial.data
     windows = np.arange(_REFERENCE_YEARS, _YEARS) - np.arange(1, 4)[:, np.newaxis]
     values = (
         jnp.mean(catch),
@@ -102,11 +115,6 @@ def _statistics(data: Data, path: Path) -> dict[str, jax.Array]:
     return dict(zip(_STATISTICS, values, strict=True))
 
 
-_WORLD = World(
-    _begin, _year, _census, (ALL_AREAS,), _PAST_YEARS, 2, Constants({}), _statistics, 500
-)
-
-
 def calibration(mortality: float) -> dict[str, float]:
     """A8: the stock that a steady catch of 20 would halve, with its mean recruits at age 3."""
     ages = _AGES[_MASSES > 0] - 3
@@ -116,18 +124,30 @@ def calibration(mortality: float) -> dict[str, float]:
     return {"F": harvested, "K": capacity, "recruits": capacity / per_recruit.sum()}
 
 
-def _start(capacity: float, biology: Mapping[str, float]) -> Start:
+def _model(capacity: float, biology: Mapping[str, float]) -> Model:
     mean_biomass = math.exp(biology["sigma"] ** 2 / 2) * _MASSES @ np.exp(-biology["M"] * _AGES)
-    data = {**biology, "K": capacity, "R": capacity / mean_biomass}
-    layout = Layout([("krill", ALL_AREAS)], 1)
-    return Start(_WORLD, layout, data, np.array([capacity]), np.zeros(1, bool))
+    return Model(
+        dynamics=lambda _p, _data: {"krill": np.array([[capacity]])},
+        parameters=[],
+        populations={"krill": [ALL_AREAS]},
+        years=[1],
+        data={**biology, "K": capacity, "R": capacity / mean_biomass},
+        units={"krill": "million tonnes"},
+        future=Future(
+            _step,
+            lambda _p, _past: jnp.zeros(len(_AGES)),
+            noise={"recruits": 1, "cpue": 1},
+            burn_in=_burn_in,
+            burn_in_noise=_PAST_YEARS,
+        ),
+    )
 
 
 def _rows(table: Mapping[float, Sequence[float]]) -> list[tuple[float, float]]:
     return [(ceiling, increase) for ceiling, increases in table.items() for increase in increases]
 
 
-def study(request: Request, inputs: Inputs, _sources: Sequence[Source]) -> Study:
+def study(request: Request, inputs: Inputs) -> Study:
     remedy = "use --set C_c=MILLION_TONNES and --set c_r=PER_CENT"
     request.refuse(
         "omp-1989",
@@ -154,13 +174,13 @@ def study(request: Request, inputs: Inputs, _sources: Sequence[Source]) -> Study
     cases = [
         Case(
             stock,
-            {1: _start(capacity * share, biology)},
+            _model(capacity * share, biology),
             [
                 Scenario(
                     f"c_r = {rate:g}%" if rule is cpue_rule else name,
                     level,
                     rule,
-                    {"c_r": rate},
+                    controls={"c_r": rate},
                     is_main=(level, rate) == (ceiling, increase),
                 )
                 for name, rule in rules.items()
@@ -171,43 +191,60 @@ def study(request: Request, inputs: Inputs, _sources: Sequence[Source]) -> Study
     ]
     return Study(
         "Butterworth (1989): a CPUE catch rule for krill",
-        cases,
-        _YEARS,
-        0,
-        "Initial catch ceiling C_c (million tonnes)",
-        "million tonnes",
-        {"krill": "million tonnes"},
-        _INPUTS,
-        conclude=functools.partial(_tables, cases, biology["M"], is_paper=is_paper),
+        years=_YEARS,
+        level_label="Initial catch ceiling C_c (million tonnes)",
+        cases=cases,
+        takes=["rule"],
+        statistics=_statistics,
+        conclude=functools.partial(_conclusion, biology["M"], is_paper=is_paper),
+        trials_at_once=500,
+        inputs=_INPUTS,
     )
 
 
-def _tables(
-    cases: Sequence[Case],
-    mortality: float,
-    tallies: Mapping[str, Sequence[Tally]],
-    *,
-    is_paper: bool,
-) -> tuple[dict[str, pd.DataFrame], list[str]]:
-    runs = [
-        (scenario.level, scenario.controls["c_r"], case.name, scenario.strategy, tally)
-        for case in cases
-        for scenario, tally in zip(case.scenarios, tallies[case.name][1:], strict=True)
-    ]
-    listed: list[tuple[int | None, tuple]] = [(None, run) for run in runs]
+def _conclusion(mortality: float, found: Sequence[Statistics], *, is_paper: bool) -> Conclusion:
+    """The paper's own design gets its Tables 1 and 2, in their order."""
+
+    def key(run: Statistics) -> tuple[float, float, str]:
+        return run.scenario.level, run.scenario.controls["c_r"], run.case
+
+    runs = [run for run in found if run.scenario.strategy != UNFISHED_STRATEGY]
+    listed: list[tuple[int | None, Statistics]] = [(None, run) for run in runs]
     if is_paper:
-        second = sorted(
-            (run for run in runs if run[:2] in _rows(_TABLE_2)), key=lambda run: run[:3]
-        )
-        listed = [*((1, run) for run in runs if run[2] == "full"), *((2, run) for run in second)]
+        listed = [(1, run) for run in runs if run.case == "full"]
+        listed += [(2, run) for run in sorted(runs, key=key) if key(run)[:2] in _rows(_TABLE_2)]
+
     rows = []
-    for table, (*labels, strategy, tally) in listed:
-        for name in _STATISTICS[0 if labels[0] else 2 :]:
-            values = tally.every(name)
-            rows.append((table, *labels, name, values.mean(), values.std(ddof=1), strategy))
+    for table, run in listed:
+        for name in _STATISTICS if run.scenario.level else _STATISTICS[2:]:  # no catch, no C_av
+            mean, sd = run.values[name].mean(), run.values[name].std(ddof=1)
+            rows.append((table, *key(run), name, mean, sd, run.scenario.strategy))
     columns = ["table", "C_c", "c_r", "stock", "statistic", "mean", "sd", "strategy"]
     statistics = pd.DataFrame(rows, columns=columns).astype({"table": "Int64"})
-    return {
+    tables = {
         "statistics": statistics.drop(columns="strategy") if is_paper else statistics,
         "calibration": pd.DataFrame([calibration(mortality)]),
-    }, []
+    }
+    return Conclusion(tables, exhibits(tables))
+
+
+def exhibits(tables: Mapping[str, pd.DataFrame]) -> list[Exhibit]:
+    table = tables["statistics"]
+    keys = [name for name in ("strategy", "stock", "C_c", "c_r") if name in table]
+    table = table.drop_duplicates([*keys, "statistic"])
+    cells = [f"{mean:.3f} ({sd:.3f})" for mean, sd in zip(table["mean"], table.sd, strict=True)]
+    wide = table.assign(cell=cells).pivot(index=keys, columns="statistic", values="cell")
+    return [
+        Exhibit(
+            "Statistics",
+            wide.reset_index().filter([*keys, *_STATISTICS]),
+            "Means over the trials, with standard deviations. The Monte Carlo error of a mean is "
+            "its standard deviation over the square root of the number of trials. Catches are in "
+            "million tonnes.",
+        ),
+        Exhibit(
+            "The calibration of K: the harvested fraction F, and recruits in 10¹²",
+            tables["calibration"],
+            is_folded=True,
+        ),
+    ]

@@ -1,13 +1,12 @@
-"""Run a study's trials a block at a time, so that memory does not grow with their number.
+"""Run trials a block at a time, so that memory does not grow with their number.
 
 A trial's random numbers depend only on the seed and its own number. Blocks have a fixed width and
 are added up in order, so no way of dividing the work can change a digit of the results.
 """
 
-import itertools
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import jax
 import numpy as np
@@ -15,135 +14,160 @@ import numpy as np
 from krillfit.core.errors import InputError
 from krillfit.core.measures import FAN_TRIALS
 from krillfit.core.model import Floats
-from krillfit.projection.rules import Rule
-from krillfit.projection.study import UNFISHED, Case, Scenario, Start
-from krillfit.projection.tally import Places, Scoring, Tally, catches, score
-from krillfit.projection.trial import Path, World, compiled_trials
+from krillfit.core.rules import Rule, fixed
+from krillfit.core.study import Scenario
+from krillfit.projection.ensembles import Ensemble
+from krillfit.projection.scoring import score, seasonal_catches
+from krillfit.projection.simulator import Path, Simulator, Start
+from krillfit.projection.tally import Tally
+from krillfit.projection.trial import Ran, compiled_trials
 
-_GOLDEN_RATIO = (5**0.5 - 1) / 2
 _ROUNDING = 1e-9  # of a population's first size, by which it may pass zero
 
+Batch = tuple[int, range]  # the index of an ensemble, and the first trial of each of its blocks
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, kw_only=True)
 class Experiment:
-    cases: Sequence[Case]
+    """All that a worker needs to run any of the trials."""
+
+    ensembles: Sequence[Ensemble]
     trials: int
     seed: int
     fishing_years: int
     recovery_years: int
-    depletion: float
-    # A rule is traced once in each experiment, as what it computes may change between them.
-    _trials: dict[Any, Callable[..., Path]] = field(default_factory=dict, compare=False)
+    depletion: float  # the share of its unfished size under which a population is depleted
+    block_width: int
+    # A rule is traced anew in each experiment, as a user may have changed what it computes.
+    _compiled: dict[object, Callable[..., Ran]] = field(default_factory=dict, compare=False)
 
-    def trials_of(self, world: World, rule: Rule, *, is_shared: bool) -> Callable[..., Path]:
-        key = (world, id(rule), is_shared)
-        if key not in self._trials:
-            self._trials[key] = compiled_trials(world, rule, is_shared=is_shared)
-        return self._trials[key]
+    def compiled(self, simulator: Simulator, rule: Rule, *, is_shared: bool) -> Callable[..., Ran]:
+        key = (simulator, id(rule), is_shared)
+        if key not in self._compiled:
+            self._compiled[key] = compiled_trials(simulator, rule, is_shared=is_shared)
+        return self._compiled[key]
 
-    def batches(self, size: int) -> list[tuple[int, range]]:
-        """Each batch's case, and the first trial of each of its blocks."""
-        batches = []
-        for index, case in enumerate(self.cases):
-            firsts = range(0, self.trials, case.first.world.lanes)
-            blocks = -(-size // firsts.step)
-            batches += [(index, firsts[i : i + blocks]) for i in range(0, len(firsts), blocks)]
-        return batches
-
-
-def deal(weights: Floats, trials: int) -> list[int]:
-    """The parameter set of each trial. However many are run, sets come up as their weights say."""
-    places = (np.arange(trials) + 0.5) * _GOLDEN_RATIO % 1
-    return np.searchsorted(np.cumsum(weights)[:-1] / np.sum(weights), places, "right").tolist()
-
-
-def draw(world: World, years: int, seed: Sequence[int], trials: range) -> tuple[Floats, Floats]:
-    size = world.first_draws + years * world.yearly_draws
-    numbers = np.array([np.random.default_rng([*seed, t]).standard_normal(size) for t in trials])
-    yearly = numbers[:, world.first_draws :].reshape(len(trials), years, world.yearly_draws)
-    return numbers[:, : world.first_draws], yearly
-
-
-def run_batch(experiment: Experiment, batch: tuple[int, range]) -> list[list[Tally]]:
-    """For each block, a tally of the unfished trials and then one for each scenario."""
-    return [_run_block(experiment, experiment.cases[batch[0]], first) for first in batch[1]]
-
-
-def _run_block(experiment: Experiment, case: Case, first: int) -> list[Tally]:
-    block = _Block(experiment, case, first)
-    scoring = Scoring(Places(case.first.layout), experiment.fishing_years, experiment.depletion)
-    before = np.array([start.krill_before for start in block.starts])
-    collapsed = np.array([start.collapsed for start in block.starts])
-    no_fishing = replace(UNFISHED, controls=case.scenarios[0].controls)
-    scenarios = [no_fishing, *case.scenarios]
-    tallies, unfished = [Tally() for _ in scenarios], None
-    due = [i for i, scenario in enumerate(scenarios) if first < scenario.most_trials]
-    # JAX runs in the background, so the next scenario is under way while this one is scored.
-    launched = itertools.chain((block.launch(scenarios[i]) for i in due), [[]])
-    for i, (running, _) in zip(due, itertools.pairwise(launched), strict=True):
-        scenario, path = scenarios[i], block.collect(running)
-        unfished = unfished or path
-        if scenario.level == 0 and not path.limits.any():
-            path = unfished  # exactly, where another rule's program could round otherwise
-        count = int(min(experiment.trials, scenario.most_trials)) - first
-        used = jax.tree.map(lambda rows, n=count: rows[:n], (path, unfished, before, collapsed))
-        _check(used[0], scenario, case.name, first)
-        tallies[i] = score(scoring, (FAN_TRIALS - first) * scenario.is_main, *used)
-        if scenario.is_main and i and path.years.by_season is not None:
-            tallies[i].add(catches(scoring, used[0]))
-    return tallies
-
-
-class _Block:
-    """Trials that run side by side, with the same random numbers under every scenario."""
-
-    def __init__(self, experiment: Experiment, case: Case, first: int) -> None:
-        trials = range(first, first + case.first.world.lanes)
-        years = experiment.fishing_years + experiment.recovery_years
-        self.starts = [case.starts[case.sets[trial % len(case.sets)]] for trial in trials]
-        self._is_fishing = np.arange(years) < experiment.fishing_years
-        self._experiment, self._is_shared = experiment, case.is_shared
-        # Members of a reference set may differ in what is compiled in, and then take turns.
-        self._worlds = {
-            world: jax.device_put(
-                (self._data(example), draw(world, years, [experiment.seed, case.stream], trials))
-            )
-            for world, example in {start.world: start for start in self.starts}.items()
-        }
-
-    def _data(self, example: Start) -> Any:
-        if self._is_shared:
-            return example.data
-        sets = [(s if s.world == example.world else example).data for s in self.starts]
-        return jax.tree.map(lambda *values: np.stack(values), *sets)
-
-    def launch(self, scenario: Scenario) -> list[Path]:
-        given = {**scenario.controls, "level": scenario.level}
-        controls = jax.tree.map(lambda value: np.asarray(value, float), given)
+    def batches(self, size: int) -> list[Batch]:
+        """The tasks for workers. Each has about `size` trials, in whole blocks."""
+        firsts = range(0, self.trials, self.block_width)
+        blocks = math.ceil(size / self.block_width)
         return [
-            self._experiment.trials_of(world, scenario.rule, is_shared=self._is_shared)(
-                data, controls, noise, self._is_fishing
-            )
-            for world, (data, noise) in self._worlds.items()
+            (index, firsts[block : block + blocks])
+            for index in range(len(self.ensembles))
+            for block in range(0, len(firsts), blocks)
         ]
 
-    def collect(self, running: list[Path]) -> Path:
-        paths = jax.device_get(running)
-        if len(paths) == 1:
-            return paths[0]
-        own = [list(self._worlds).index(start.world) for start in self.starts]
-        return jax.tree.map(lambda *each: np.stack(each)[own, range(len(own))], *paths)
+
+def draw(
+    simulator: Simulator, years: int, seed: Sequence[int], trials: range
+) -> tuple[Floats, Floats]:
+    """Each trial's standard normal numbers: those before its first year, and those of each year."""
+    first, yearly = simulator.first_draws, simulator.yearly_draws
+    generators = (np.random.default_rng([*seed, trial]) for trial in trials)
+    numbers = np.array([each.standard_normal(first + years * yearly) for each in generators])
+    return numbers[:, :first], numbers[:, first:].reshape(len(trials), years, yearly)
 
 
-def _check(path: Path, scenario: Scenario, case: str, first: int) -> None:
+def run_batch(experiment: Experiment, batch: Batch) -> list[list[Tally]]:
+    """For each block, a tally of the unfished trials and then one for each scenario."""
+    index, firsts = batch
+    return [
+        _TrialBlock(experiment, experiment.ensembles[index], first).tallies() for first in firsts
+    ]
+
+
+class _TrialBlock:
+    """Trials that run side by side, with the same random numbers under every scenario."""
+
+    def __init__(self, experiment: Experiment, ensemble: Ensemble, first: int) -> None:
+        self._experiment, self._ensemble, self._first = experiment, ensemble, first
+        trials = range(first, first + experiment.block_width)
+        years = experiment.fishing_years + experiment.recovery_years
+        self._is_fishing = np.arange(years) < experiment.fishing_years
+        self._simulators, self._starts = zip(*map(ensemble.start_of, trials), strict=True)
+
+        # Members of a reference set may differ in what is compiled in. Each simulator then runs
+        # the whole block, and each trial's path is taken from its own.
+        self._arguments = {}
+        for simulator in dict.fromkeys(self._simulators):
+            noise = draw(simulator, years, [experiment.seed, ensemble.stream], trials)
+            self._arguments[simulator] = jax.device_put((self._starts_for(simulator), noise))
+
+    def _starts_for(self, simulator: Simulator) -> Start:
+        """One start if all trials share it, and otherwise all of them, stacked."""
+        example = self._starts[self._simulators.index(simulator)]
+        if self._ensemble.is_shared:
+            return example
+        pairs = zip(self._simulators, self._starts, strict=True)
+        starts = [start if own is simulator else example for own, start in pairs]
+        return jax.tree.map(lambda *values: np.stack(values), *starts)
+
+    def tallies(self) -> list[Tally]:
+        fished = self._ensemble.scenarios
+        unfished = replace(fished[0], level=0.0, rule=fixed, is_main=True, most_trials=math.inf)
+        scenarios = [unfished, *fished]
+        due = [i for i, scenario in enumerate(scenarios) if self._first < scenario.most_trials]
+        tallies = [Tally() for _ in scenarios]
+
+        # JAX runs in the background, so the next scenario is under way while this one is scored.
+        running = self._launch(unfished)
+        for index, following in zip(due, [*due[1:], None], strict=True):
+            launched = [] if following is None else self._launch(scenarios[following])
+            ran, running = self._collect(running), launched
+            if index == 0:
+                twin = ran
+            elif scenarios[index].level == 0 and not ran[0].limits.any():
+                ran = twin  # exactly, where another rule's program could round otherwise
+            tallies[index] = self._score(scenarios[index], ran, twin[0], is_unfished=index == 0)
+        return tallies
+
+    def _launch(self, scenario: Scenario) -> list[Ran]:
+        controls, is_shared = self._ensemble.controls(scenario), self._ensemble.is_shared
+        running = []
+        for simulator, (starts, noise) in self._arguments.items():
+            trials = self._experiment.compiled(simulator, scenario.rule, is_shared=is_shared)
+            running.append(trials(starts, controls, noise, self._is_fishing))
+        return running
+
+    def _collect(self, running: list[Ran]) -> Ran:
+        finished = jax.device_get(running)
+        if len(finished) == 1:
+            return finished[0]
+        own = [list(self._arguments).index(simulator) for simulator in self._simulators]
+        return jax.tree.map(lambda *each: np.stack(each)[own, range(len(own))], *finished)
+
+    def _score(self, scenario: Scenario, ran: Ran, twin: Path, *, is_unfished: bool) -> Tally:
+        experiment, places = self._experiment, self._ensemble.places
+        count = int(min(experiment.trials, scenario.most_trials)) - self._first
+        (path, statistics), twin = jax.tree.map(lambda rows: rows[:count], (ran, twin))
+        starts = self._starts[:count]
+        label = f"{self._ensemble.name}; {'unfished' if is_unfished else scenario.strategy}"
+        _require_sound(path, label, self._first)
+
+        tally = score(
+            path,
+            twin,
+            places=places,
+            stock_before=np.array([start.stock_before for start in starts]),
+            collapsed=np.array([start.collapsed for start in starts]),
+            fishing_years=experiment.fishing_years,
+            depletion=experiment.depletion,
+            fans=FAN_TRIALS - self._first if scenario.is_main else 0,
+        )
+        tally.statistics = {name: [np.array(values)] for name, values in statistics.items()}
+        if scenario.is_main and not is_unfished:
+            tally.add(seasonal_catches(path, places, experiment.fishing_years))
+        return tally
+
+
+def _require_sound(path: Path, label: str, first: int) -> None:
     """Name whichever went wrong first: the rule, or the model."""
+    first_sizes, later_sizes = path.abundance[:, :1], path.abundance[:, 1:]
     is_bad_limit = ~np.all(np.isfinite(path.limits) & (path.limits >= 0), axis=2)
-    is_broken = ~np.all(np.isfinite(path.abundance[:, 1:]), axis=2)
-    first_sizes = path.abundance[:, :1]
-    is_under_zero = (first_sizes >= 0) & (path.abundance[:, 1:] < -_ROUNDING * first_sizes)
-    is_negative = np.any(is_under_zero, axis=2)
+    is_broken = ~np.all(np.isfinite(later_sizes), axis=2)
+    is_negative = np.any((first_sizes >= 0) & (later_sizes < -_ROUNDING * first_sizes), axis=2)
     for trial, year in np.argwhere(is_bad_limit | is_broken | is_negative):
-        where = f"in year {year + 1} of trial {first + trial + 1} ({case}; {scenario.strategy})"
+        where = f"in year {year + 1} of trial {first + trial + 1} ({label})"
         if is_bad_limit[trial, year]:
             raise InputError(
                 f"the catch rule gave a limit that is negative or not a number, {where}. An index "

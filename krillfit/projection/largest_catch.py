@@ -1,7 +1,10 @@
 """The largest level of fishing at which no population's risk of depletion is over a stated one.
 
-Every level runs on the same random numbers, so each trial has a level at which it is first
-depleted. The answer is a quantile of those, and resampling the trials gives its error.
+Every level runs on the same random numbers. So in each trial, each population has a *critical
+level*, at which it is first depleted. That is found by linear interpolation between the levels that
+were run. The risk at a level is the share of critical levels under it, so the level with a risk p
+is their p quantile. The answer is the least such quantile over the populations, and a bootstrap of
+the trials gives its standard error.
 """
 
 import math
@@ -12,8 +15,6 @@ import numpy as np
 
 from krillfit.core.model import Floats
 
-LADDER = (0.25, 0.5, 2, 4, 8, 16, 32)  # multiples of the main level
-NARROWING = (0.2, 0.05, 0.01)  # each later round runs this far on either side of the answer
 _CLOSE = 0.03  # the most that the levels on either side of the answer may differ
 _RESAMPLES = 200
 
@@ -23,29 +24,32 @@ class Largest(NamedTuple):
     population: int  # whose risk is reached first
 
 
-def crossings(relative: Mapping[float, Floats], depletion: float) -> Floats:
-    """From trials × populations at each level, the level at which each is first depleted."""
-    before, last = 0.0, np.ones_like(next(iter(relative.values())))
-    found = np.full_like(last, np.inf)
-    for level, now in sorted(relative.items()):
+def critical_levels(relative: Mapping[float, Floats], depletion: float) -> Floats:
+    """`relative` has, at each level, the trials × populations of final size over unfished size."""
+    previous_level, previous = 0.0, np.ones_like(next(iter(relative.values())))
+    critical = np.full_like(previous, np.inf)
+    for level, sizes in sorted(relative.items()):
         with np.errstate(all="ignore"):
-            between = before + (level - before) * (last - depletion) / (last - now)
-        found = np.where(np.isinf(found) & (now < depletion), between, found)
-        before, last = level, now
-    return np.where(np.isnan(last), np.nan, found)
+            rise = (level - previous_level) * (previous - depletion) / (previous - sizes)
+        is_first_depleted = np.isinf(critical) & (sizes < depletion)
+        critical = np.where(is_first_depleted, previous_level + rise, critical)
+        previous_level, previous = level, sizes
+    return np.where(np.isnan(previous), np.nan, critical)
 
 
-def largest(crossed: Floats, risk: float) -> Largest:
-    ordered, counts = np.sort(crossed, axis=0), np.sum(~np.isnan(crossed), axis=0)
-    if not counts.any():
+def largest(critical: Floats, risk: float) -> Largest:
+    """If k trials may be depleted, each population allows its (k + 1)th lowest critical level."""
+    ordered, scored = np.sort(critical, axis=0), np.sum(~np.isnan(critical), axis=0)
+    if not scored.any():
         return Largest(math.nan, 0)
-    allowed = np.floor(risk * counts + 1e-9).astype(int)
-    levels = ordered[np.minimum(allowed, len(ordered) - 1), np.arange(len(counts))]
-    first = int(np.nanargmin(np.minimum(levels, np.finfo(float).max)))
-    return Largest(float(levels[first]), first)
+    may_fail = np.floor(risk * scored + 1e-9).astype(int)
+    allowed = ordered[np.minimum(may_fail, len(ordered) - 1), np.arange(len(scored))]
+    # nanargmin ranks NaN level with infinity, so infinity is made finite first.
+    limiting = int(np.nanargmin(np.minimum(allowed, np.finfo(float).max)))
+    return Largest(float(allowed[limiting]), limiting)
 
 
-def between(level: float, tried: Collection[float]) -> list[float]:
+def levels_around(level: float, tried: Collection[float]) -> list[float]:
     """Two levels that narrow the gap in which the answer lies, unless that is narrow already."""
     if not math.isfinite(level):
         return []
@@ -56,9 +60,9 @@ def between(level: float, tried: Collection[float]) -> list[float]:
     return np.geomspace(low or high / 1000, high, 4)[1:3].tolist()
 
 
-def error(crossed: Floats, risk: float, highest: float, repeats: float) -> float:
-    """The standard error of the level. Trials that share a draw count as one."""
-    generator, count = np.random.default_rng(0), len(crossed)
-    picks = (generator.integers(count, size=count) for _ in range(_RESAMPLES))
-    levels = [min(largest(crossed[rows], risk).level, highest) for rows in picks]
+def standard_error(critical: Floats, risk: float, highest: float, repeats: float) -> float:
+    """By the bootstrap. `repeats` trials share each draw of the parameters, and count as one."""
+    generator, count = np.random.default_rng(0), len(critical)
+    resamples = (generator.integers(count, size=count) for _ in range(_RESAMPLES))
+    levels = [min(largest(critical[rows], risk).level, highest) for rows in resamples]
     return float(np.nanstd(levels, ddof=1) * math.sqrt(repeats))

@@ -1,6 +1,10 @@
-"""Where a conditioned model stands at the end of its past, and how well that is known."""
+"""Where a conditioned model stands at the end of its past, and how well that is known.
 
-import functools
+Without random effects, the parameters fix the last state. With them, the effects u are drawn from
+Laplace's approximation to their density given the data: u ~ N(û, H⁻¹), where û is their mode and H
+is the Hessian of the joint −lnL there. The model is then run with those effects.
+"""
+
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,52 +13,47 @@ import numpy as np
 from krillfit.core.errors import InputError
 from krillfit.core.model import Floats
 from krillfit.fitting.problem import Problem
-from krillfit.fitting.profiling import require_unchanged
+from krillfit.fitting.records import require_unchanged
 from krillfit.inference.effects.inner import InnerFailure
-from krillfit.inference.effects.laplace import LaplaceObjective
-from krillfit.inference.objective.parameters import places_by_name
-from krillfit.projection.study import Conditioned
+from krillfit.inference.evaluation.parameters import places_by_name
 
 
 class LastState:
-    """Random effects are drawn from Laplace's approximation to their density, given the data."""
-
-    def __init__(self, problem: Problem, x: Floats, effects: Floats | None = None) -> None:
-        """`effects` are a guess at their mode at `x`."""
-        self._problem, self._x, self._objective = problem, x, problem.objective
-        self._places = places_by_name(problem.space.names)
-        if isinstance(self._objective, LaplaceObjective):
+    def __init__(self, problem: Problem, x: Floats, guess: Floats | None = None) -> None:
+        """`x` holds the estimates, and `guess` is near the mode of any random effects there."""
+        self.problem, self.x = problem, x
+        self.indices = places_by_name(problem.space.names)
+        effects = problem.objective.effects
+        if effects is not None:
             try:
-                self._nll, self._mode = self._objective.settled(x, effects)
+                self._nll, self._mode = effects.value_and_mode(x, guess)
             except InnerFailure as failure:
                 raise InputError(f"the random effects cannot be drawn, as {failure}.") from None
 
-    def checked(self, nll: float) -> "LastState":
-        has_effects = bool(self._problem.model.random)
-        require_unchanged(self._nll if has_effects else self._objective.value(self._x), nll)
-        return self
+    def require_nll(self, stored: float) -> None:
+        """Refuse a model that no longer gives the −lnL that was stored with its estimates."""
+        objective = self.problem.objective
+        require_unchanged(self._nll if objective.effects else objective.value(self.x), stored)
 
-    def conditioned(
-        self, number: int, seed: list[int] | None, x: Floats | None = None
-    ) -> Conditioned:
-        """With no seed, the effects are their most likely ones."""
-        problem, x = self._problem, self._x if x is None else x
-        values = np.array(list(problem.space.values(x).values()))
-        run = functools.partial(self._run, x, seed)
-        return Conditioned(
-            problem.model, self._places, values, run, number, problem.config.has_own_model
-        )
+    def run(
+        self, seed: list[int] | None, draw: Floats | None = None
+    ) -> tuple[Mapping[str, Floats], Mapping[str, Any]]:
+        """The random effects and the model's output, at the estimates or at a `draw` of them.
 
-    def _run(self, x: Floats, seed: list[int] | None) -> tuple[Mapping[str, Floats], Any]:
-        objective = self._objective
-        if not isinstance(objective, LaplaceObjective):
+        With no seed, the effects are at their mode.
+        """
+        objective, x = self.problem.objective, self.x if draw is None else draw
+        effects = objective.effects
+        if effects is None:
             return {}, objective.details(x).output
-        mode = self._mode
-        if x is not self._x and objective.inner.is_costly:  # the best fit's spread serves for all
-            mode = mode._replace(effects=objective.likeliest_for_draw(x))
-        elif x is not self._x:
-            mode = objective.mode(x)
-        effects = mode.effects
+
+        if draw is None:
+            mode = self._mode
+        elif effects.inner.is_costly:  # the best fit's Hessian then serves for every draw
+            mode = self._mode._replace(effects=effects.likeliest_for_draw(x))
+        else:
+            mode = effects.mode(x)
+        u = mode.effects
         if seed is not None:
-            effects = mode.drawn(np.random.default_rng(seed).standard_normal(len(effects)))
-        return objective.structure.unpacked(np.asarray(effects)), objective.at(x, effects).output
+            u = mode.drawn(np.random.default_rng(seed).standard_normal(len(u)))
+        return objective.structure.unpacked(np.asarray(u)), effects.run_with(x, u).output

@@ -1,18 +1,20 @@
-"""Project models under catch rules, and gather the risks."""
+"""Run a whole projection, and gather its results."""
 
-import dataclasses
-import importlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path, PurePath
-from types import ModuleType
 from typing import Any
 
-from krillfit.core import limits
+import numpy as np
+import pandas as pd
+
+from krillfit.core import exhibits, findings, limits
 from krillfit.core.errors import InputError, unknown
+from krillfit.core.findings import Finding
 from krillfit.core.progress import Progress
 from krillfit.core.records import as_fit
 from krillfit.core.result import Result
+from krillfit.core.study import Conclusion, Request, Scenario, Statistics, Study
 from krillfit.core.workers import Workers
 from krillfit.fitting.records import new_result
 from krillfit.inputs import shipped
@@ -21,142 +23,295 @@ from krillfit.inputs.files import Files
 from krillfit.inputs.model_inputs import Inputs, Usage
 from krillfit.inputs.rule_files import RuleFile
 from krillfit.inputs.user_code import blaming
-from krillfit.models import SHIPPED, STUDIES
-from krillfit.projection import advice, risk_tables, study_design
+from krillfit.modelling.plausible import START
+from krillfit.projection import advice, ensembles, risk_tables, scenarios, trial_runs
 from krillfit.projection.batches import Experiment
-from krillfit.projection.conditioned import Choice, source_of
+from krillfit.projection.parameter_sets import Source, Uncertainty
+from krillfit.projection.scenarios import Strategy
+from krillfit.projection.sources import Subject
+from krillfit.projection.starts import Starter
 from krillfit.projection.strategies import StrategyFile
-from krillfit.projection.study import Request, Study
-from krillfit.projection.trial_runs import Runner
+from krillfit.projection.trial_runs import Outcome
 from krillfit.storage import csv_tables
-from krillfit.storage.stored_config import stored_config
 
-_STUDY_FACTS = (
-    "title",
-    "fishing_years",
-    "recovery_years",
-    "level_label",
-    "catch_unit",
-    "units",
-    "is_averaged",
-)
+_OWN_TABLES = (*risk_tables.NAMES, "largest_catch", "decisions")
 
 
-@dataclass(frozen=True)
-class Effort:
+@dataclass(frozen=True, kw_only=True)
+class TrialOptions:
+    """How many trials to run, from which parameters, and where."""
+
     trials: int | None
     seed: int
     draws: int | None
+    hessian: bool
     allow_unconverged: bool
     batch: int
     workers: Workers
-    hessian: bool = False
-    model: Path | None = None
 
 
 def project(
-    subject: str | Mapping[str, Result],
+    subject: Subject,
     request: Request,
-    settings: Mapping[str, Value],
-    effort: Effort,
+    strategy_file: StrategyFile | None,
+    options: TrialOptions,
     progress: Progress,
 ) -> Result:
-    """`subject` is the name of a study that needs no fit, or else results by their names."""
-    results = {} if isinstance(subject, str) else subject
-    name, model = _model_of(subject)
-    trials = effort.trials or model.TRIALS
-    if effort.hessian and effort.draws is None:
-        effort = dataclasses.replace(effort, draws=min(trials, limits.EXPORTED_DRAWS))
-    if not results:
-        if effort.draws is not None or effort.model:
-            raise InputError(f"{name} takes no --draws, --hessian or --model: it is not fitted.")
-        request.refuse(name, **dict.fromkeys(("strategies", "risk"), "its study is fixed"))
+    named_rules = strategy_file.rules if strategy_file else request.rules
+    settings = _Settings(subject.settings, scenarios.asks_for_reassessment(named_rules))
+    with blaming(subject.code):
+        study = subject.study(request, settings.inputs)
+        scenarios.refuse_unused_options(request, study, subject.name)
+        settings.take_as_tables(study.tables)
+        uncertainty = _uncertainty(subject, study, options, settings.inputs)
+        sources = subject.sources(study, uncertainty, progress)
+        experiment, strategies, own_warnings = _experiment(
+            study, sources, request, strategy_file, uncertainty, settings.inputs
+        )
+        settings.refuse_unread()
+        outcomes, few_trials = _run(experiment, request.risk, options, progress, study)
+        conclusion = _conclusion(study, outcomes)
 
-    usage, files = Usage(), Files()
-    tables = {
-        k: TableSource(file=str(Path(str(v)).expanduser()))
-        for k, v in settings.items()
-        if k in getattr(model, "PROJECTION_TABLES", ())
-    }
-    inputs = Inputs({**study_design.implied_settings(request), **settings}, tables, files, usage)
-    choice = Choice(
-        trials,
-        effort.seed,
-        effort.draws,
-        effort.allow_unconverged,
-        effort.hessian,
-        effort.model,
-        is_noisy=bool(results) and inputs.setting("noise", True),
-        progress=progress,
-    )
-    opened = {label: source_of(label, result, choice) for label, result in results.items()}
-    with blaming([path for each in opened.values() for path in each.code]):
-        study: Study = model.study(request, inputs, [each.source for each in opened.values()])
-        depletion = inputs.setting("depletion", 0.75, least=0, most=1)
-        for spelling in settings.keys() - usage.spellings.keys() - usage.tables.keys():
-            raise InputError(
-                unknown("setting of this projection", spelling, [*usage.settings, *usage.tables])
-            )
-        years = (study.fishing_years, study.recovery_years)
-        experiment = Experiment(study.cases, trials, effort.seed, *years, depletion)
-        distinct = {label: each.distinct for label, each in opened.items() if each.distinct}
-        runner = Runner(study, experiment, effort.batch, effort.workers, progress, distinct)
-        if request.risk is not None:
-            runner.require_room(advice.ladder(study.cases[0].scenarios))
-        runner.run()
-        few_trials = []
-        if request.risk is not None:
-            few_trials = advice.check_trials(runner.outcomes[0], request.risk)
-            advice.search_levels(runner, request.risk, depletion)
-
-    outcomes = runner.outcomes
-    own_tables, own_warnings = study.conclude(runner.tallies) if study.conclude else ({}, [])
-    risks = risk_tables.tables(outcomes)
-    if request.risk is not None:
-        risks["largest_catch"] = advice.largest_catches(outcomes[0], request.risk, depletion)
-    if members := {label: each.members for label, each in opened.items() if each.members}:
-        risks["decisions"] = advice.decisions(outcomes, members, depletion)
-
-    strategies = request.strategies if isinstance(request.strategies, StrategyFile) else None
-    omissions = [*(text for each in opened.values() for text in each.omissions), *study.omissions]
+    tables = _tables(outcomes, sources, request.risk, experiment.depletion)
+    model = sources[0].first.model
+    runaways = {each.of: each.upper for each in model.plausible if each.per == START}
+    found = [
+        *(finding for source in sources for finding in source.findings),
+        *few_trials,
+        *risk_tables.findings(tables, runaways),
+        *_caveats(strategies),
+        *findings.model_warnings([*own_warnings, *study.warnings, *conclusion.warnings]),
+        *findings.input_notes(settings.usage.notes()),
+        *findings.input_notes(strategy_file.notes if strategy_file else ()),
+    ]
     facts = {
-        "name": name,
+        "name": subject.name,
         "nll": None,
-        "converged": all(_is_sound(result, effort) for result in results.values()),
-        "warnings": [
-            *(warning for each in opened.values() for warning in each.warnings),
-            *few_trials,
-            *risk_tables.warnings(risks, study),
-            *study.warnings,
-            *own_warnings,
-            *usage.notes(),
-            *dict.fromkeys(strategies.notes if strategies else ()),
-        ],
+        "converged": all(_is_sound(each, uncertainty) for each in subject.results.values()),
+        **findings.as_keys(found),
         "findings": [],
-        "sources": {label: result.record["fit_id"] for label, result in results.items()},
-        "trials": trials,
-        "seed": effort.seed,
-        "draws": effort.draws,
-        "hessian": effort.hessian,
-        "depletion": depletion,
-        **{key: getattr(study, key) for key in _STUDY_FACTS},
-        "fished": study.cases[0].first.layout.fished,
-        "omissions": [*dict.fromkeys(omissions), "any error in the model's structure"],
-        "settings": usage.settings,
-        "inputs": _provenance(study, results, usage),
-        "outcome_hash": shipped.digest(csv_tables.to_csv(risks["summary"])),
+        "sources": {name: result.record["fit_id"] for name, result in subject.results.items()},
+        "trials": experiment.trials,
+        "seed": experiment.seed,
+        "draws": uncertainty.draws,
+        "hessian": uncertainty.hessian,
+        "depletion": experiment.depletion,
+        "title": study.title,
+        "fishing_years": experiment.fishing_years,
+        "recovery_years": experiment.recovery_years,
+        **_labels(study, experiment, model.units),
+        "is_averaged": _is_averaged(study, experiment),
+        "omissions": _omissions(study, sources, uncertainty),
+        "exhibits": list(map(exhibits.as_entry, conclusion.exhibits)),
+        "settings": settings.usage.settings,
+        "inputs": _provenance(study, strategies, subject.results, settings.usage),
+        "outcome_hash": shipped.digest(csv_tables.to_csv(tables["summary"])),
     }
-    rules = strategies.rules if strategies else request.rules
-    scripts = [rule.script for rule in rules if isinstance(rule, RuleFile)]
-    given = [{PurePath(source.file).name: files.read(source.file)} for source in tables.values()]
+    scripts = [*subject.scripts, *(r.script for r in named_rules if isinstance(r, RuleFile))]
+    given = settings.contents()
     given += [{PurePath(script.path).name: script.source, **script.helpers} for script in scripts]
-    given += strategies.contents() if strategies else []
-    return new_result("projection", facts, {**own_tables, **risks}, _inputs_kept(given, results))
+    given += strategy_file.contents() if strategy_file else []
+    stored = _stored_inputs(given, subject.results)
+    return new_result("projection", facts, {**conclusion.tables, **tables}, stored)
 
 
-def _inputs_kept(
+class _Settings:
+    """The projection's own settings, which the study and the future read through `inputs`."""
+
+    def __init__(self, given: Mapping[str, Value], is_reassessed: bool) -> None:
+        self._given, self._files, self.usage = given, Files(), Usage()
+        self._tables: dict[str, TableSource] = {}
+        implied = {"reassess": scenarios.USUAL_INTERVAL} if is_reassessed else {}
+        self.inputs = Inputs({**implied, **given}, self._tables, self._files, self.usage)
+
+    def take_as_tables(self, names: Sequence[str]) -> None:
+        for name in self._given.keys() & names:
+            self._tables[name] = TableSource(file=str(Path(str(self._given[name])).expanduser()))
+
+    def refuse_unread(self) -> None:
+        usage = self.usage
+        for spelling in self._given.keys() - usage.spellings.keys() - usage.tables.keys():
+            known = [*usage.settings, *usage.tables]
+            raise InputError(unknown("setting of this projection", spelling, known))
+
+    def contents(self) -> list[dict[str, bytes]]:
+        paths = [source.file for source in self._tables.values()]
+        return [{PurePath(path).name: self._files.read(path)} for path in paths]
+
+
+def _uncertainty(
+    subject: Subject, study: Study, options: TrialOptions, inputs: Inputs
+) -> Uncertainty:
+    trials, draws = options.trials or study.trials, options.draws
+    if options.hessian and draws is None:
+        draws = min(trials, limits.EXPORTED_DRAWS)
+    return Uncertainty(
+        trials=trials,
+        seed=options.seed,
+        draws=draws,
+        hessian=options.hessian,
+        allow_unconverged=options.allow_unconverged,
+        # A study with no fit has the sizes of its noise as settings of its own.
+        is_noisy=inputs.setting("noise", True) if subject.results else True,
+    )
+
+
+def _experiment(
+    study: Study,
+    sources: Sequence[Source],
+    request: Request,
+    strategy_file: StrategyFile | None,
+    uncertainty: Uncertainty,
+    inputs: Inputs,
+) -> tuple[Experiment, list[Strategy], list[str]]:
+    """With its strategies, and the warnings of the models' futures."""
+    years, recovery, interval = request.years or study.years, study.recovery, 0
+    if not study.has_own_scenarios:
+        recovery = inputs.setting("recovery", recovery, least=0, most=200)
+        interval = inputs.setting("reassess", 0, least=0, most=500)
+    # A strategy file's caps must hold, so there the model does not manage its own fishery.
+    starter = Starter(
+        study=study,
+        inputs=inputs,
+        years=years + recovery,
+        is_noisy=uncertainty.is_noisy,
+        has_first_errors=study.has_first_errors and not strategy_file,
+        is_reassessed=interval > 0 and bool(strategy_file or not study.reassesses_itself),
+    )
+    assembled, strategies = ensembles.assemble(sources, request, strategy_file, starter, interval)
+    experiment = Experiment(
+        ensembles=assembled,
+        trials=uncertainty.trials,
+        seed=uncertainty.seed,
+        fishing_years=years,
+        recovery_years=recovery,
+        depletion=inputs.setting("depletion", 0.75, least=0, most=1),
+        block_width=study.trials_at_once,
+    )
+    return experiment, strategies, starter.warnings
+
+
+def _is_averaged(study: Study, experiment: Experiment) -> bool:
+    return len(experiment.ensembles) > 1 and not study.cases
+
+
+def _run(
+    experiment: Experiment,
+    risk: float | None,
+    options: TrialOptions,
+    progress: Progress,
+    study: Study,
+) -> tuple[list[Outcome], list[Finding]]:
+    """All the trials, and those of any search for the largest catch. Any average is first."""
+
+    def run(experiment: Experiment) -> list[Outcome]:
+        return trial_runs.run(experiment, options.batch, options.workers, progress)
+
+    def with_average() -> list[Outcome]:
+        return [trial_runs.average(cases), *cases] if _is_averaged(study, experiment) else cases
+
+    def run_more(more: Sequence[Scenario]) -> Outcome:
+        if more:
+            added = run(trial_runs.with_scenarios(experiment, more))
+            cases[:] = map(trial_runs.merged, cases, added)
+        return with_average()[0]
+
+    if risk is not None:  # so that a search that is too large is refused before any trial is run
+        ladder = advice.ladder(experiment.ensembles[0].scenarios)
+        trial_runs.require_room(trial_runs.with_scenarios(experiment, ladder))
+    cases = run(experiment)
+    if risk is None:
+        return with_average(), []
+    few_trials = advice.check_trials(with_average()[0], risk)
+    advice.search_levels(with_average()[0], run_more, risk, experiment.depletion)
+    return with_average(), few_trials
+
+
+def _conclusion(study: Study, outcomes: Sequence[Outcome]) -> Conclusion:
+    if study.conclude is None:
+        return Conclusion()
+    statistics = []
+    for outcome in outcomes:
+        for scenario, tally in outcome.scenarios():
+            values = {name: np.concatenate(pieces) for name, pieces in tally.statistics.items()}
+            statistics.append(Statistics(outcome.name, scenario, values))
+    conclusion = study.conclude(statistics)
+    if not isinstance(conclusion, Conclusion):
+        raise InputError("a study's conclude must return a krillfit.Conclusion.")
+    for name in conclusion.tables:
+        if not name.isidentifier() or name.lower() in _OWN_TABLES:
+            raise InputError(
+                f"a study cannot name a table '{name}'. Use letters, digits and _, and none of: "
+                f"{', '.join(_OWN_TABLES)}."
+            )
+    return conclusion
+
+
+def _tables(
+    outcomes: Sequence[Outcome], sources: Sequence[Source], risk: float | None, depletion: float
+) -> dict[str, pd.DataFrame]:
+    tables = risk_tables.tables(outcomes)
+    if risk is not None:
+        tables["largest_catch"] = advice.largest_catches(outcomes[0], risk, depletion)
+    members = {source.name: source.members for source in sources if source.members}
+    if members:
+        tables["decisions"] = advice.decisions(outcomes, members, depletion)
+    return tables
+
+
+def _caveats(strategies: Sequence[Strategy]) -> Iterator[Finding]:
+    for each in strategies:
+        if each.caveat:
+            text = f"The strategy '{each.name}': {each.caveat}"
+            yield findings.caution("strategy-caveat", text, [each.name])
+
+
+def _labels(study: Study, experiment: Experiment, units: Mapping[str, str]) -> dict[str, Any]:
+    first = experiment.ensembles[0]
+    unit = study.catch_unit or units.get("catch", units.get(first.places.fished, "units"))
+    usual = "Harvest rate γ" if first.scenarios[0].is_rate else f"Total catch limit ({unit} a year)"
+    return {
+        "level_label": study.level_label or usual,
+        "catch_unit": unit,
+        "units": units,
+        "fished": first.places.fished,
+    }
+
+
+def _omissions(study: Study, sources: Sequence[Source], uncertainty: Uncertainty) -> list[str]:
+    texts = [text for source in sources for text in source.omissions]
+    if not uncertainty.is_noisy:
+        texts.append("all random variation (noise is off)")
+    return [*dict.fromkeys([*texts, *study.omissions]), "any error in the model's structure"]
+
+
+def _is_sound(result: Result, uncertainty: Uncertainty) -> bool:
+    """A reference set is sound whatever its flagged members did, as they carry no weight."""
+    is_sampled = uncertainty.draws is not None and not uncertainty.hessian
+    if is_sampled and not as_fit(result.record)["posterior"]["converged"]:
+        return False
+    return result.converged or result.record["kind"] == "reference-set"
+
+
+def _provenance(
+    study: Study, strategies: Sequence[Strategy], results: Mapping[str, Result], usage: Usage
+) -> list[Mapping[str, Any]]:
+    """The status and source of every input: those of the fits, the study and the strategies."""
+    entries = [entry for result in results.values() for entry in result.record["inputs"]]
+    stated = [each for each in strategies if each.status or each.source]
+    own = [*study.inputs, *((s.status or "not stated", f"{s.name}: {s.source}") for s in stated)]
+    for status, text in own:
+        source = f"Unless set otherwise. {text}" if usage.chosen else text
+        entries.append(
+            {"role": "projection", "file": "", "status": status, "source": source, "caveat": ""}
+        )
+    return list({tuple(entry.items()): entry for entry in entries}.values())
+
+
+def _stored_inputs(
     given: Sequence[Mapping[str, bytes]], results: Mapping[str, Result]
 ) -> dict[str, bytes]:
+    """Each set of files goes in a folder of its own, so that no names clash."""
     sets = {"given": given, "source": [result.inputs for result in results.values()]}
     return {
         f"{role}-{number}/{name}": content
@@ -164,36 +319,3 @@ def _inputs_kept(
         for number, files in enumerate(folders, start=1)
         for name, content in files.items()
     }
-
-
-def _model_of(subject: str | Mapping[str, Result]) -> tuple[str, ModuleType]:
-    if isinstance(subject, str):
-        return subject, importlib.import_module(STUDIES[subject])
-    models = list(dict.fromkeys(stored_config(result).model for result in subject.values()))
-    if len(models) > 1:
-        raise InputError(f"these results are of different models: {' and '.join(models)}.")
-    module = importlib.import_module(SHIPPED[models[0]]) if models[0] in SHIPPED else None
-    return Path(models[0]).stem, module if module and hasattr(module, "study") else study_design
-
-
-def _is_sound(result: Result, effort: Effort) -> bool:
-    """A reference set is sound whatever its flagged members did, as they carry no weight."""
-    is_sampled = effort.draws is not None and not effort.hessian
-    if is_sampled and not as_fit(result.record)["posterior"]["converged"]:
-        return False
-    return result.converged or result.record["kind"] == "reference-set"
-
-
-def _provenance(
-    study: Study, results: Mapping[str, Result], usage: Usage
-) -> Sequence[Mapping[str, Any]]:
-    entries = [entry for result in results.values() for entry in result.record["inputs"]]
-    own = [
-        (status, f"Unless set otherwise. {text}") if usage.chosen else (status, text)
-        for status, text in study.inputs
-    ]
-    entries += [
-        {"role": "projection", "file": "", "status": status, "source": text, "caveat": ""}
-        for status, text in own
-    ]
-    return list({tuple(entry.items()): entry for entry in entries}.values())

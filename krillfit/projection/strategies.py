@@ -12,6 +12,7 @@ from krillfit.core.errors import InputError, unknown
 from krillfit.core.labels import ALL_AREAS
 from krillfit.core.model import Floats
 from krillfit.core.names import Vocabulary, fold
+from krillfit.core.study import Request, Study
 from krillfit.fitting.problem import located
 from krillfit.inputs.catches import region_aliases
 from krillfit.inputs.config import TableSource
@@ -20,10 +21,8 @@ from krillfit.inputs.rule_files import RuleFile
 from krillfit.inputs.strategy_file import StrategyEntry, read_strategies
 from krillfit.inputs.tables import Layout, Table, totals
 from krillfit.inputs.tables.cells import as_text
-from krillfit.projection import rules
-from krillfit.projection.future_world import STOCK
-from krillfit.projection.management import Fishery, Plan, padded, whole_plan
-from krillfit.projection.study import Request, Strategy
+from krillfit.projection.management import STOCK, Fishery, Plan, padded, whole_plan
+from krillfit.projection.scenarios import Strategy, known_rules
 
 _ROUNDING = 0.01  # by which shares may miss 1
 _UNIT_HEADINGS = {"unit": ("management unit", "area", "ssmu", "subarea")}
@@ -49,7 +48,8 @@ class StrategyFile:
 
     @classmethod
     def read(cls, path: Path) -> "StrategyFile":
-        entries = read_strategies(path, files := Files())
+        files = Files()
+        entries = read_strategies(path, files)
         found = {
             text: RuleFile(files.script(text)) if text.endswith(".py") else text
             for text in {entry.rule for entry in entries}
@@ -64,23 +64,24 @@ class StrategyFile:
             yield {name: self.files.read(path) for name, path in named.items()}
             paths = [path for path in paths if path not in named.values()]
 
-    def resolved(self, fishery: Fishery) -> list[Strategy]:
+    def resolved(self, fishery: Fishery, study: Study) -> list[Strategy]:
         found = []
         for entry, rule in zip(self.entries, self.rules, strict=True):
             with located(f"{label(str(self.path))}, strategy '{entry.name}'"):
                 planner = _Planner(entry, fishery, self.files)
-                (chosen,) = Request(rules=[rule]).chosen_rules(rules.SHIPPED).values()
+                (chosen,) = Request(rules=[rule]).chosen_rules(known_rules(study)).values()
                 plan, total = planner.plan()
-                labels = (entry.status or "", entry.source, entry.caveat)
-                found.append(
-                    Strategy(entry.name, planner.allocation(), chosen, plan, total, *labels)
-                )
+                allocation = planner.allocation(study.undivided)
+            labels = {"status": entry.status or "", "source": entry.source, "caveat": entry.caveat}
+            found.append(Strategy(entry.name, allocation, chosen, plan, total, **labels))
             self.notes += [note for table in planner.tables for note in table.final_notes()]
         plans = padded([each.plan for each in found])
         return [dataclasses.replace(s, plan=plan) for s, plan in zip(found, plans, strict=True)]
 
 
 class _Planner:
+    """Turns one entry of the file into a plan, and refuses one that could be misread."""
+
     def __init__(self, entry: StrategyEntry, fishery: Fishery, files: Files) -> None:
         self._entry, self._fishery, self._files = entry, fishery, files
         self.tables: list[Table] = []
@@ -91,12 +92,13 @@ class _Planner:
         self._seasons = Vocabulary(fishery.seasons)
         self._units = self._read_units(entry.units) if entry.units else {}
 
-    def allocation(self) -> str:
-        entry, names = self._entry, self._fishery.allocations
+    def allocation(self, undivided: Sequence[str]) -> str:
+        """The weights by which a unit's part goes to its areas."""
+        entry = self._entry
+        names = [name for name in self._fishery.allocations if name not in undivided]
         text = entry.shares if isinstance(entry.shares, str) else entry.within or STOCK
-        if (
-            name := Vocabulary(names, _ALLOCATION_ALIASES).find(text)
-        ) not in names or name == "pulse":
+        name = Vocabulary(names, _ALLOCATION_ALIASES).find(text)
+        if name not in names:
             raise InputError("shares: " + unknown("allocation", text, names))
         return str(name)
 
@@ -189,8 +191,10 @@ class _Planner:
         whole = sum(amount for *_, amount in cells) or 1
         for place, season, amount in cells:
             when = self._in_season(season)
-            if unit := units.find(place):
-                _require_whole((members := self._units[unit]).sum(), f"the shares of {unit}")
+            unit = units.find(place)
+            if unit:
+                members = self._units[unit]
+                _require_whole(members.sum(), f"the shares of {unit}")
             else:
                 members = self._in_place(place)
             name = unit or str(self._places.find(place))
@@ -232,7 +236,8 @@ class _Planner:
             for place, season, share in self._cells(self._entry.timing):
                 by_place[place] = by_place.get(place, 0) + share * self._in_season(season)
             for place in sorted(by_place, key=lambda place: -self._in_place(place).sum()):
-                _require_whole((shares := by_place[place]).sum(), f"the seasons of {place}")
+                shares = by_place[place]
+                _require_whole(shares.sum(), f"the seasons of {place}")
                 timing[:, self._in_place(place) > 0] = (shares / shares.sum())[:, np.newaxis]
         return timing
 
@@ -244,11 +249,10 @@ class _Planner:
             return
         for text in map(as_text, closed):
             place, _, season = text.replace(":", " ").replace(",", " ").rpartition(" ")
-            yield (
-                (place.strip() or ALL_AREAS, season, 0)
-                if self._seasons.find(season)
-                else (text, "", 0)
-            )
+            if self._seasons.find(season):
+                yield place.strip() or ALL_AREAS, season, 0
+            else:
+                yield text, "", 0
 
     def _capped(self, plan: Plan) -> Plan:
         rows = []

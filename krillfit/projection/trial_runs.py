@@ -1,93 +1,98 @@
-"""Share a study's trials among workers, and gather their tallies."""
+"""Share the trials among workers, and gather their tallies."""
 
 import contextlib
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 from krillfit.core import limits
 from krillfit.core.errors import InputError
+from krillfit.core.measures import UNFISHED_STRATEGY
 from krillfit.core.progress import Progress
+from krillfit.core.study import Scenario
 from krillfit.core.workers import Workers
 from krillfit.projection.batches import Experiment, run_batch
-from krillfit.projection.risk_tables import AVERAGE, Outcome
-from krillfit.projection.study import Scenario, Study
+from krillfit.projection.ensembles import Ensemble
 from krillfit.projection.tally import Tally, pooled
 
+AVERAGE = "average"
+UNFISHED = Scenario(UNFISHED_STRATEGY, 0.0, is_main=True)
 
-@dataclass
-class Runner:
-    study: Study
-    experiment: Experiment
-    batch: int
-    workers: Workers
-    progress: Progress
-    distinct: Mapping[str, int]  # how many random starts the trials of a case share
-    tallies: dict[str, list[Tally]] = field(default_factory=dict)  # by case, unfished first
 
-    def run(self, more: Sequence[Scenario] | None = None) -> None:
-        """The study's own scenarios; or more of them, in every case."""
-        cases = self.experiment.cases
-        if more is None:
-            self.tallies = self._tallied(self.experiment)
-        elif more:
-            found, joined = self._tallied(self._with_only(more)), []
-            for case in cases:
-                unfished, *tallies = self.tallies[case.name] + found[case.name][1:]
-                scenarios = [*case.scenarios, *more]
-                names = [scenario.strategy for scenario in scenarios]
-                keys = [(names.index(s.strategy), s.level) for s in scenarios]
-                order = sorted(range(len(keys)), key=keys.__getitem__)
-                self.tallies[case.name] = [unfished, *(tallies[i] for i in order)]
-                joined.append(replace(case, scenarios=[scenarios[i] for i in order]))
-            self.experiment = replace(self.experiment, cases=joined)
+@dataclass(frozen=True)
+class Outcome:
+    """The finished trials of one case."""
 
-    def require_room(self, more: Sequence[Scenario]) -> None:
-        """Refuse now a later run of these scenarios that would be too large."""
-        _check_size(self._with_only(more))
-
-    def _with_only(self, scenarios: Sequence[Scenario]) -> Experiment:
-        cases = [replace(case, scenarios=scenarios) for case in self.experiment.cases]
-        return replace(self.experiment, cases=cases)
+    ensemble: Ensemble
+    unfished: Tally
+    fished: Sequence[Tally]  # one for each of the ensemble's scenarios
 
     @property
-    def outcomes(self) -> list[Outcome]:
-        """Any average comes first."""
-        cases = self.experiment.cases
-        outcomes = [Outcome(case.name, case, self.tallies[case.name]) for case in cases]
-        if self.study.is_averaged:
-            average = [pooled(each) for each in zip(*self.tallies.values(), strict=True)]
-            outcomes.insert(0, Outcome(AVERAGE, cases[0], average))
-        return outcomes
+    def name(self) -> str:
+        return self.ensemble.name
 
-    def _tallied(self, experiment: Experiment) -> dict[str, list[Tally]]:
-        _check_size(experiment)
-        batches = experiment.batches(self.batch)
-        advance = self.progress("Batches of trials", len(batches))
-        tallies = {c.name: [Tally() for _ in range(len(c.scenarios) + 1)] for c in experiment.cases}
-        with contextlib.closing(self.workers.in_order(run_batch, experiment, batches)) as done:
-            for (index, _), blocks in zip(batches, done, strict=True):
-                for block in blocks:
-                    for tally, more in zip(
-                        tallies[experiment.cases[index].name], block, strict=True
-                    ):
-                        tally.add(more)
-                advance()
-        for name, count in self.distinct.items():
-            for tally in tallies[name]:
-                tally.repeats = max(len(tally.every("catch")) / count, 1)
-        return tallies
+    def scenarios(self) -> Iterator[tuple[Scenario, Tally]]:
+        """The unfished one is first."""
+        yield UNFISHED, self.unfished
+        yield from zip(self.ensemble.scenarios, self.fished, strict=True)
 
 
-def _check_size(experiment: Experiment) -> None:
+def run(experiment: Experiment, batch: int, workers: Workers, progress: Progress) -> list[Outcome]:
+    ensembles = experiment.ensembles
+    require_room(experiment)
+    batches = experiment.batches(batch)
+    advance = progress("Batches of trials", len(batches))
+    tallies = [[Tally() for _ in range(1 + len(each.scenarios))] for each in ensembles]
+    with contextlib.closing(workers.in_order(run_batch, experiment, batches)) as finished:
+        for (index, _), blocks in zip(batches, finished, strict=True):
+            for block in blocks:
+                for tally, more in zip(tallies[index], block, strict=True):
+                    tally.add(more)
+            advance()
+
+    outcomes = []
+    for ensemble, own in zip(ensembles, tallies, strict=True):
+        if ensemble.distinct:
+            for tally in own:
+                tally.repeats = max(tally.trials / ensemble.distinct, 1)
+        outcomes.append(Outcome(ensemble, own[0], own[1:]))
+    return outcomes
+
+
+def with_scenarios(experiment: Experiment, scenarios: Sequence[Scenario]) -> Experiment:
+    """The same trials under other scenarios."""
+    ensembles = [replace(each, scenarios=scenarios) for each in experiment.ensembles]
+    return replace(experiment, ensembles=ensembles)
+
+
+def merged(first: Outcome, second: Outcome) -> Outcome:
+    """Two runs of the same trials as one, with each strategy's levels in rising order."""
+    scenarios = [*first.ensemble.scenarios, *second.ensemble.scenarios]
+    names = [scenario.strategy for scenario in scenarios]
+    pairs = sorted(
+        zip(scenarios, [*first.fished, *second.fished], strict=True),
+        key=lambda pair: (names.index(pair[0].strategy), pair[0].level),
+    )
+    ensemble = replace(first.ensemble, scenarios=[scenario for scenario, _ in pairs])
+    return Outcome(ensemble, first.unfished, [tally for _, tally in pairs])
+
+
+def average(outcomes: Sequence[Outcome]) -> Outcome:
+    """All cases pooled, with equal weights."""
+    by_scenario = zip(*(outcome.fished for outcome in outcomes), strict=True)
+    return Outcome(
+        replace(outcomes[0].ensemble, name=AVERAGE),
+        pooled([outcome.unfished for outcome in outcomes]),
+        [pooled(tallies) for tallies in by_scenario],
+    )
+
+
+def require_room(experiment: Experiment) -> None:
     runs = sum(
         min(scenario.most_trials, experiment.trials)
-        for case in experiment.cases
-        for scenario in case.scenarios
+        for ensemble in experiment.ensembles
+        for scenario in ensemble.scenarios
     )
     if runs > limits.RUNS:
         raise InputError(
             f"these scenarios and trials make {runs:,.0f} runs, over the limit of {limits.RUNS:,}."
         )
-    for case in experiment.cases:
-        if any(start.layout != case.first.layout for start in case.starts.values()):
-            raise InputError(f"the members of {case.name} differ in their areas, stocks or years.")

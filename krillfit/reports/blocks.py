@@ -8,15 +8,15 @@ from krillfit.reports.sheets import Sheet
 
 
 @dataclass(frozen=True)
-class Table:
+class ShownTable:
     title: str
     sheet: Sheet
     caption: str = ""
     is_folded: bool = False  # on the page, until the reader opens it
 
 
-def folded(title: str, sheet: Sheet) -> Table:
-    return Table(title, sheet, is_folded=True)
+def folded(title: str, sheet: Sheet) -> ShownTable:
+    return ShownTable(title, sheet, is_folded=True)
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Remarks:
     texts: Sequence[str]
 
 
-Block = str | Table | Remarks | Banner | Picture
+Block = str | ShownTable | Remarks | Banner | Picture
 
 
 @dataclass(frozen=True)

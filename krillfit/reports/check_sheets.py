@@ -9,7 +9,7 @@ from krillfit.core.measures import wilson_interval
 from krillfit.core.records import as_fit, level_of
 from krillfit.core.result import Result
 from krillfit.core.wording import number
-from krillfit.reports.blocks import Table
+from krillfit.reports.blocks import ShownTable
 from krillfit.reports.check_figures import group_totals
 from krillfit.reports.sheets import Sheet, percent, sheet
 
@@ -45,7 +45,7 @@ def posterior_verdict(result: Result) -> list[str]:
             f"{len(summary)} parameters nearly all the volume is among poorer fits. So the two "
             "intervals can rightly differ, and where they do, the answer rests on the priors."
         )
-    remarks += facts.get("conflicts", {}).values()
+    remarks += [each.text for each in result.findings if each.code == "posterior-conflict"]
     divergences = f", and divergences {facts['divergences']:.2%}" if is_nuts else ""
     return [
         f"The chains converged: R-hat is at most {summary.rhat.max():.4f}, bulk ESS at least "
@@ -77,10 +77,10 @@ def intervals_sheet(result: Result) -> Sheet:
     return sheet(table, columns | {"disagreement": "Disagreement"})
 
 
-def diagnostic_tables(result: Result, check: str) -> Iterator[Table]:
+def diagnostic_tables(result: Result, check: str) -> Iterator[ShownTable]:
     tables = result.tables
     if check == "retrospective" and "mohns_rho" in tables:
-        yield Table(
+        yield ShownTable(
             "Retrospective bias",
             sheet(
                 group_totals(tables["mohns_rho"]),
@@ -103,10 +103,12 @@ def diagnostic_tables(result: Result, check: str) -> Iterator[Table]:
             "rms": "RMS log error",
         }
         errors = errors.assign(rms=np.sqrt(errors.square)).reset_index()
-        yield Table("Errors in the peeled years", sheet(errors[errors["count"] > 0], columns, 3))
+        yield ShownTable(
+            "Errors in the peeled years", sheet(errors[errors["count"] > 0], columns, 3)
+        )
     if check == "retrospective" and "hindcast" in tables:
         columns = {"series": "Component", "count": "Values", "mae": "Mean absolute error"}
-        yield Table(
+        yield ShownTable(
             "Hindcast skill",
             sheet(
                 tables["hindcast"].dropna(subset="mae"),
@@ -123,7 +125,7 @@ def diagnostic_tables(result: Result, check: str) -> Iterator[Table]:
         texts = [[number(value, 3) or "open" for value in column] for column in cells]
         headings = ["Name", "All data", *(f"Without {name}" for name in parts)]
         rows = list(zip(first.name, *texts, strict=True))
-        yield Table(
+        yield ShownTable(
             "Estimates without each component", Sheet(headings, rows, [False] + [True] * len(cells))
         )
     if check == "self-test" and "self_test" in tables:
@@ -137,4 +139,4 @@ def diagnostic_tables(result: Result, check: str) -> Iterator[Table]:
         table = tables["self_test"].dropna(subset="coverage")
         lower, upper = wilson_interval(table.coverage, table.replicates)
         shown = sheet(table.assign(lower=lower, upper=upper), columns, 3)
-        yield Table("Bias and coverage in simulated data", shown)
+        yield ShownTable("Bias and coverage in simulated data", shown)

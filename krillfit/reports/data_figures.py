@@ -9,8 +9,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import FixedFormatter, FixedLocator
 
+from krillfit.core import registry
 from krillfit.core.errors import shorten
-from krillfit.models.scotia_sea import SUBAREAS
 from krillfit.reports import canvas, trajectory_figures
 from krillfit.reports.canvas import INK, MODEL, Panels, Picture
 
@@ -162,7 +162,7 @@ def availability_figures(observed: pd.DataFrame) -> Iterator[Picture]:
 def catch_figures(catches: pd.DataFrame | None, units: Mapping[str, str]) -> Iterator[Picture]:
     if catches is None:
         return
-    subareas = {area: name for name, areas in SUBAREAS.items() for area in areas}
+    subareas = {area: name for name, areas in registry.atlas().subareas.items() for area in areas}
     layers = catches.area.map(lambda area: subareas.get(area, area))
     catches = catches.assign(layer=layers if layers.nunique() <= _MOST_LAYERS else "all areas")
     names = list(catches.layer.unique())

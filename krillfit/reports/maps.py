@@ -1,8 +1,6 @@
-"""Maps of the SSMUs, for any model whose areas have their names."""
+"""Maps, for any model whose areas have the names of those in the atlas."""
 
-import functools
 import itertools
-import json
 import math
 from collections.abc import Iterator
 
@@ -13,46 +11,21 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.colors import LogNorm, Normalize
 
+from krillfit.core import registry
 from krillfit.core.names import split
 from krillfit.core.result import Result
-from krillfit.inputs import shipped
-from krillfit.models.scotia_sea import REGION_OF
 from krillfit.reports import canvas
 from krillfit.reports.canvas import INK, Panels, Picture
 
-_WEST, _EAST, _SOUTH, _NORTH = -69, -32, -67, -52
-_STRETCH = 1 / math.cos(math.radians(60))
+_ATLAS = registry.atlas()
+(_WEST, _SOUTH), (_EAST, _NORTH) = _ATLAS.south_west, _ATLAS.north_east
+_STRETCH = 1 / math.cos(math.radians(_ATLAS.parallels[len(_ATLAS.parallels) // 2]))
 _MOST_MAPS, _RECENT_YEARS = 6, 5
-_KEY = (
-    " Darker is higher. White areas have no value, and land is outlined in black. The three "
-    "pelagic SSMUs run off the map."
-)
-# Where each name is written, in degrees east and north.
-_LABELS = {
-    "APPA": (-66.7, -60.7), "APW": (-66.8, -62.7), "APDPW": (-63.8, -59.3), "APDPE": (-58.7, -59.3),
-    "APBSW": (-60.5, -66.3), "APBSE": (-53.8, -65.7), "APEI": (-54, -59.3), "APE": (-51.3, -62.2),
-    "SOPA": (-38, -62.8), "SOW": (-48.6, -58.6), "SONE": (-42.5, -58.6), "SOSE": (-44, -63.2),
-    "SGPA": (-46, -55.5), "SGW": (-42, -52.8), "SGE": (-35, -56.5),
-}  # fmt: skip
-
-
-@functools.cache
-def _outlines() -> tuple[dict[str, np.ndarray], list[np.ndarray]]:
-    """Of each SSMU, the pelagic ones first; and of the land."""
-    features = json.loads((shipped.folder("calendar_data") / "map.geojson").read_bytes())[
-        "features"
-    ]
-    units = {
-        each["properties"]["ssmu"]: np.array(each["geometry"]["coordinates"][0])
-        for each in features
-        if each["properties"]["kind"] == "ssmu"
-    }
-    land = [np.array(rings[0]) for rings in features[-1]["geometry"]["coordinates"]]
-    return dict(sorted(units.items(), key=lambda item: not item[0].endswith("PA"))), land
+_KEY = f" Darker is higher. White areas have no value, and land is outlined in black. {_ATLAS.note}"
 
 
 def _draw(axes: Axes, values: pd.Series, scale: Normalize, *, is_named: bool) -> None:
-    units, land = _outlines()
+    units, land = _ATLAS.outlines()
     shades = mpl.colormaps["YlGnBu"]
 
     def shade(value: float) -> tuple[float, ...]:
@@ -62,31 +35,33 @@ def _draw(axes: Axes, values: pd.Series, scale: Normalize, *, is_named: bool) ->
     axes.add_collection(PolyCollection(list(units.values()), fc=fills, ec="#777777", lw=0.3))
     axes.add_collection(PolyCollection(land, fc="white", ec="black", lw=0.35))
     axes.set(
-        xlim=(_WEST, _EAST), ylim=(_SOUTH, _NORTH), xticks=[-60, -50, -40], yticks=[-65, -60, -55]
+        xlim=(_WEST, _EAST), ylim=(_SOUTH, _NORTH), xticks=_ATLAS.meridians, yticks=_ATLAS.parallels
     )
     axes.xaxis.set_major_formatter(lambda x, _: f"{-x:.0f}°W")
     axes.yaxis.set_major_formatter(lambda y, _: f"{-y:.0f}°S")
-    for name, place in _LABELS.items() if is_named else ():
-        if not name.endswith("PA"):
+    for name, place in _ATLAS.labels.items() if is_named else ():
+        if name not in _ATLAS.open_sea:
             ends = np.array([place, (units[name].min(axis=0) + units[name].max(axis=0)) / 2])
             axes.plot(*ends.T, color=INK, lw=0.35)
         box = {"fc": "white", "lw": 0, "pad": 0.5}
         axes.text(*place, name, size=5.5, ha="center", va="center", bbox=box)
 
-    # The scale fills the empty corner, in the Weddell Sea.
-    edges, levels = np.linspace(-47.5, -33.5, 8), scale.inverse(np.linspace(0, 1, 7))
-    cells = [[(a, -65.5), (b, -65.5), (b, -64.6), (a, -64.6)] for a, b in itertools.pairwise(edges)]
+    (left, bottom), (right, top) = _ATLAS.colour_bar
+    edges, levels = np.linspace(left, right, 8), scale.inverse(np.linspace(0, 1, 7))
+    cells = [[(a, bottom), (b, bottom), (b, top), (a, top)] for a, b in itertools.pairwise(edges)]
     axes.add_collection(PolyCollection(cells, fc=list(map(shade, levels)), ec="#777777", lw=0.3))
     for i in (0, 3, 6):
         text = canvas.compact(float(f"{levels[i]:.2g}"))
-        axes.text(edges[i] + 1, -65.7, text, size=6.5, ha="center", va="top")
+        axes.text(edges[i] + 1, bottom - 0.2, text, size=6.5, ha="center", va="top")
 
 
 def _maps(
     table: pd.DataFrame, title: str, caption: str, *, least_top: float | None = None
 ) -> Iterator[Picture]:
     """From the columns `panel`, `area` and `value`. With `least_top`, all share a scale from 0."""
-    table = table[table.area.isin(REGION_OF) & np.isfinite(table.value)][["panel", "area", "value"]]
+    table = table[table.area.isin(_ATLAS.labels) & np.isfinite(table.value)][
+        ["panel", "area", "value"]
+    ]
     subjects = [each for each in table.groupby("panel", sort=False) if len(each[1]) > 1]
     for first in range(0, len(subjects), _MOST_MAPS):
         page = subjects[first : first + _MOST_MAPS]
@@ -94,13 +69,11 @@ def _maps(
         panels = Panels([name for name, _ in page], "", "", height=height, columns=2)
         for axes, (_, rows) in zip(panels.axes, page, strict=True):
             low, high = rows.value.min(), rows.value.max()
+            size = max(abs(low), abs(high)) or 1
             if least_top is not None:
                 low, high = 0, max(table.value.max(), least_top)
-            elif high - low < 0.1 * (size := max(abs(low), abs(high)) or 1):
-                low, high = (
-                    low - 0.05 * size,
-                    high + 0.05 * size,
-                )  # so that little looks like little
+            elif high - low < 0.1 * size:  # a small difference should look small
+                low, high = low - 0.05 * size, high + 0.05 * size
             values = rows.set_index("area").value
             scale = (LogNorm if high > 100 * low > 0 else Normalize)(low, high)
             _draw(axes, values, scale, is_named=axes is panels.axes[0])

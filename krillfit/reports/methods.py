@@ -6,17 +6,13 @@ import pandas as pd
 
 from krillfit.core.intervals import cutoff
 from krillfit.core.records import as_fit, as_projection
+from krillfit.core.registry import CITATIONS
 from krillfit.core.result import Result
 from krillfit.core.wording import counted, listing, number
 from krillfit.reports.risk_sheets import omissions
 from krillfit.reports.sheets import percent
 from krillfit.storage.stored_config import stored_config
 
-_MODELS = {
-    "smom": "SMOM (Plagányi and Butterworth)",
-    "mori-butterworth": "that of Mori and Butterworth (2006)",
-    "foosa": "Foosa (Watters et al. 2013)",
-}
 _MOST = 30  # names in a list
 
 
@@ -32,7 +28,7 @@ def _conditioning(result: Result) -> Iterator[str]:
     record, tables, config = result.record, result.tables, stored_config(result)
     settings = [f"{name} = {value}" for name, value in config.settings.items()]
     yield (
-        f"The model was {_MODELS.get(config.model, f'that in {config.model}')}"
+        f"The model was {CITATIONS.get(config.model, f'that in {config.model}')}"
         + (f", with the settings {listing(settings, _MOST)}." if settings else ".")
     )
     rows = tables["residuals" if "residuals" in tables else "observations"]

@@ -6,7 +6,7 @@ import jinja2
 
 from krillfit.core.progress import Progress, no_progress
 from krillfit.core.result import Result
-from krillfit.reports.blocks import Section, Table
+from krillfit.reports.blocks import Section, ShownTable
 from krillfit.reports.canvas import Picture, embedded, house_style
 from krillfit.reports.sections import comparison, inputs, projection, reference_set, run
 
@@ -20,7 +20,7 @@ def sections(result: Result) -> list[Section]:
         *_KINDS.get(result.record["kind"], run).sections(result),
         inputs.section(result),
     ):
-        blocks = [b for b in section.blocks if not isinstance(b, Table) or b.sheet.rows]
+        blocks = [b for b in section.blocks if not isinstance(b, ShownTable) or b.sheet.rows]
         found += [dataclasses.replace(section, blocks=blocks)] if blocks else []
     return found
 

@@ -15,7 +15,7 @@ from krillfit.core.errors import ExportWarning, InputError, unknown
 from krillfit.core.result import Result
 from krillfit.core.wording import listing
 from krillfit.reports import page
-from krillfit.reports.blocks import Table
+from krillfit.reports.blocks import ShownTable
 from krillfit.reports.canvas import Picture, house_style
 from krillfit.reports.figure_data import figure_data
 from krillfit.reports.methods import methods
@@ -55,7 +55,7 @@ def files(result: Result, figure_format: str, table_format: str) -> dict[str, by
             stacklevel=3,
         )
 
-    tables = [block for block in blocks if isinstance(block, Table)]
+    tables = [block for block in blocks if isinstance(block, ShownTable)]
     paragraphs = [methods(result), *(f"Warning: {text}" for text in result.warnings)]
     if table_format == "docx":
         found["tables.docx"] = _docx(result.record["title"], paragraphs, tables)
@@ -75,7 +75,7 @@ def _stem(kind: str, number: int, title: str) -> str:
     return f"{kind}-{number:02}-{'-'.join(re.findall('[a-z0-9]+', title.lower()))[:60]}".strip("-")
 
 
-def _caption(kind: str, number: int, block: Picture | Table) -> str:
+def _caption(kind: str, number: int, block: Picture | ShownTable) -> str:
     return f"{kind} {number}. {block.title.rstrip('.')}. {block.caption}".strip()
 
 
@@ -88,7 +88,7 @@ def _legal(text: str) -> str:
     return "".join(letter if letter.isprintable() else " " for letter in text)
 
 
-def _csv(table: Table) -> bytes:
+def _csv(table: ShownTable) -> bytes:
     """A negative number is left a number, where any other text with a sign is made inert."""
     rows = [
         [float(c) if c[:1] == "-" and _NUMBER.fullmatch(c) else c for c in row]
@@ -101,7 +101,7 @@ def _csv(table: Table) -> bytes:
     return to_csv(pd.DataFrame(rows, columns=unique, dtype=object))
 
 
-def _docx(title: str, paragraphs: Sequence[str], tables: Sequence[Table]) -> bytes:
+def _docx(title: str, paragraphs: Sequence[str], tables: Sequence[ShownTable]) -> bytes:
     document = docx.Document()
     document.core_properties.author = document.core_properties.comments = ""
     document.styles["Normal"].font.size = Pt(9)
@@ -138,7 +138,7 @@ def _with_preamble(latex: str) -> bytes:
     return f"% Put this in the document's preamble: {needs}\n{latex}".encode()
 
 
-def _latex(table: Table, number: int) -> bytes:
+def _latex(table: ShownTable, number: int) -> bytes:
     """Braces stop a leading [ or * from acting."""
     sheet = table.sheet
     frame = pd.DataFrame([[f"{{{_escaped(cell)}}}" for cell in row] for row in sheet.rows])

@@ -8,6 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from krillfit.core.measures import UNFISHED_STRATEGY, wilson_interval
+from krillfit.core.registry import USUAL_FISHED
 from krillfit.reports import canvas
 from krillfit.reports.canvas import FAINT, INK, Panels, Picture
 from krillfit.reports.risk_sheets import shown_cases
@@ -58,7 +59,7 @@ class RiskFigures:
         level = percent(self._record["depletion"])
         measures = {
             "stocks_depleted": "Predators depleted",
-            "krill_depleted": f"{self._record.get('fished', 'krill').capitalize()} depleted",
+            "krill_depleted": f"{self._record.get('fished', USUAL_FISHED).capitalize()} depleted",
         }
         panels = [
             (self._within(case, title), rows, name)

@@ -6,17 +6,18 @@ from typing import Any
 
 import pandas as pd
 
+from krillfit.core.exhibits import exhibits_of
 from krillfit.core.measures import (
-    KRILL_ESCAPEMENT,
-    KRILL_LOW,
     MOST_RECOVERY_YEARS,
-    UNFISHED_STRATEGY,
+    STOCK_ESCAPEMENT,
+    STOCK_LOW,
     wilson_interval,
 )
 from krillfit.core.records import as_projection
+from krillfit.core.registry import USUAL_FISHED
 from krillfit.core.result import Result
 from krillfit.core.wording import number
-from krillfit.reports.blocks import Table
+from krillfit.reports.blocks import ShownTable
 from krillfit.reports.sheets import Sheet, percent, sheet, wide_sheet
 
 _MOST_RISKS = 10
@@ -24,14 +25,14 @@ _MOST_RISKS = 10
 
 def meanings(record: Mapping[str, Any]) -> dict[str, str]:
     level = f"{percent(record['depletion'])} of the same trial unfished"
-    fished, start = record.get("fished", "krill"), "its level when the projection starts"
+    fished, start = record.get("fished", USUAL_FISHED), "its level when the projection starts"
     return {
         "depletion": f"The chance of being under {level} when fishing ends.",
         "no_recovery": f"The chance of still being under {level}, "
         f"{min(record['recovery_years'], MOST_RECOVERY_YEARS)} years after fishing ends.",
-        "krill_low": f"The chance that {fished} is under {percent(KRILL_LOW)} of {start}, in any "
+        "krill_low": f"The chance that {fished} is under {percent(STOCK_LOW)} of {start}, in any "
         "year of fishing. This counts natural variation and trends too.",
-        "krill_escapement": f"The chance that {fished} is under {percent(KRILL_ESCAPEMENT)} of "
+        "krill_escapement": f"The chance that {fished} is under {percent(STOCK_ESCAPEMENT)} of "
         f"{start}, in the last year of fishing. This counts natural variation and trends too.",
     }
 
@@ -69,7 +70,7 @@ def summary_sheet(table: pd.DataFrame, record: Mapping[str, Any]) -> Sheet:
     risks = {
         "closure": "Closed",
         "stocks_depleted": "Predator stocks depleted",
-        "krill_depleted": f"{record.get('fished', 'krill').capitalize()} depleted",
+        "krill_depleted": f"{record.get('fished', USUAL_FISHED).capitalize()} depleted",
     }
     shown = table.assign(**{name: _with_error(table, name, f"{name}_se") for name in risks})
     if not table.closure.any():
@@ -103,16 +104,14 @@ def main_risks(result: Result) -> pd.DataFrame:
     return result.tables["risk"].merge(main[["case", "strategy", "level"]])
 
 
-def leading_tables(result: Result) -> Iterator[Table]:
+def leading_tables(result: Result) -> Iterator[ShownTable]:
     """What to read first."""
     tables, record = result.tables, as_projection(result.record)
-    if "statistics" in tables:
-        yield _statistics(tables["statistics"], record["trials"])
+    own = [table for table in study_tables(result) if not table.is_folded]
+    yield from own
+    if own and not record["sources"]:  # a study with no fit is read through its own tables
         return
-    if "response" in tables:
-        yield from _response(tables["response"])
-        return
-    yield Table(
+    yield ShownTable(
         "Catch and risk",
         summary_sheet(tables["summary"].query("is_main"), record),
         "All areas together, with Monte Carlo standard errors, or 95% limits in brackets. Catch is "
@@ -127,12 +126,12 @@ def leading_tables(result: Result) -> Iterator[Table]:
         yield _decisions(tables["decisions"])
     risks = main_risks(result).query("measure == 'depletion' and probability > 0")
     if len(risks):
-        yield Table(
+        yield ShownTable(
             "The highest risks of depletion", risk_sheet(risks.nlargest(_MOST_RISKS, "probability"))
         )
 
 
-def _largest_catch(table: pd.DataFrame, record: Mapping[str, Any]) -> Table:
+def _largest_catch(table: pd.DataFrame, record: Mapping[str, Any]) -> ShownTable:
     levels = [
         f"{number(row.level, 3)} ± {number(row.level_se, 2)}"
         if row.is_reached
@@ -141,7 +140,7 @@ def _largest_catch(table: pd.DataFrame, record: Mapping[str, Any]) -> Table:
     ]
     columns = {"strategy": "Strategy", "level": record["level_label"]}
     columns |= {"catch": f"Catch taken ({record['catch_unit']})", "limited_by": "Limited by"}
-    return Table(
+    return ShownTable(
         title="The largest catch",
         caption="The largest level at which the risk of depletion is at most "
         f"{percent(table.risk[0])} for "
@@ -152,7 +151,7 @@ def _largest_catch(table: pd.DataFrame, record: Mapping[str, Any]) -> Table:
     )
 
 
-def _decisions(table: pd.DataFrame) -> Table:
+def _decisions(table: pd.DataFrame) -> ShownTable:
     cells = [
         " / ".join(
             f"{risk:.2f}" for risk in (row.highest_risk, row.stocks_depleted) if pd.notna(risk)
@@ -164,7 +163,7 @@ def _decisions(table: pd.DataFrame) -> Table:
         "assumptions": "Assumptions",
         "trials": "Trials",
     }
-    return Table(
+    return ShownTable(
         "The decision table",
         wide_sheet(table, keys, "strategy", cells),
         "Each cell has the highest risk of depletion of any one stock, and the share of predator "
@@ -173,55 +172,14 @@ def _decisions(table: pd.DataFrame) -> Table:
     )
 
 
-def _statistics(table: pd.DataFrame, trials: int) -> Table:
-    keys = [name for name in ("strategy", "stock", "C_c", "c_r") if name in table]
-    table = table.drop_duplicates([*keys, "statistic"])
-    cells = [f"{mean:.3f} ({sd:.3f})" for mean, sd in zip(table["mean"], table.sd, strict=True)]
-    wide = table.assign(cell=cells).pivot(index=keys, columns="statistic", values="cell")
-    names = [*keys, "C_av", "C_20", "B21_K", "Bmin_K", "P_redn"]
-    return Table(
-        title="Statistics",
-        caption=f"Means over {trials:,} trials, with standard deviations. "
-        "The Monte Carlo error of a mean "
-        f"is its standard deviation over {trials**0.5:.3g}. Catches are in million tonnes.",
-        sheet=sheet(wide.reset_index(), {name: name for name in names}),
-    )
-
-
-def _response(table: pd.DataFrame) -> Iterator[Table]:
-    for (model, strategy), rows in table[table.strategy != UNFISHED_STRATEGY].groupby(
-        ["model", "strategy"], sort=False
-    ):
-        cells = [
-            ("extinct" if pd.isna(row.stochastic) else f"{row.stochastic:.3f}")
-            + (f" ({row.deterministic:.2f})" if pd.notna(row.deterministic) else "")
-            for row in rows.itertuples()
-        ]
-        levels = [number(level) for level in rows.level]
-        wide = rows.assign(cell=cells, level=levels, reference=rows.reference.round(3)).pivot(
-            index=["predator", "reference"], columns="level", values="cell"
+def study_tables(result: Result) -> list[ShownTable]:
+    """Those that the study itself chose to show."""
+    return [
+        ShownTable(
+            each.title,
+            sheet(each.table, {heading: heading for heading in each.table}),
+            each.caption,
+            each.is_folded,
         )
-        rate = "γ" if model == "one-way" else "F"
-        yield Table(
-            title=f"The {model} model, with a {strategy} catch",
-            caption="Each cell is the final median number "
-            "over the reference, which is the unfished median of the last quarter of the years. "
-            "In brackets is the number at a steady krill biomass.",
-            sheet=sheet(
-                wide.reset_index().set_index("predator").loc[rows.predator.unique()].reset_index(),
-                {"predator": "Predator", "reference": "Reference"}
-                | {level: f"{rate} = {level}" for level in levels},
-            ),
-        )
-
-
-def study_sheets(result: Result) -> Iterator[tuple[str, Sheet]]:
-    captions = {
-        "thresholds": "Survival thresholds: as given, and from each model of unfished krill",
-        "feasibility": "The feasible range of J, and the steady krill at which a predator dies out",
-        "calibration": "The calibration of K: the harvested fraction F, and recruits in 10¹²",
-    }
-    for name, caption in captions.items():
-        if name in result.tables:
-            table = result.tables[name]
-            yield caption, sheet(table, {column: column.replace("_", " ") for column in table})
+        for each in exhibits_of(result)
+    ]

@@ -44,7 +44,7 @@ def _print_sheet(console: Console, sheet: sheets.Sheet, most: int | None = None)
         console.print(table)
 
 
-def _print_tables(console: Console, tables: Iterable[blocks.Table]) -> None:
+def _print_tables(console: Console, tables: Iterable[blocks.ShownTable]) -> None:
     for table in tables:
         if table.sheet.rows:
             _print_sheet(console, table.sheet)

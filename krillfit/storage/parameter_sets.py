@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from krillfit.core.errors import InputError
 from krillfit.core.wording import listing
-from krillfit.inference.objective.parameters import check_parameter
+from krillfit.inference.evaluation.parameters import check_parameter
 from krillfit.inputs.config import ParameterEntry, TableSource, Value
 from krillfit.inputs.overrides import ParameterEditor
 from krillfit.inputs.tables import Layout, Table
@@ -20,7 +20,7 @@ from krillfit.storage.exports import admb, document, netcdf, stored
 _MOST_BYTES, _MOST_ROWS = 500_000_000, 5_000_000
 
 
-class Given(NamedTuple):
+class StoredValue(NamedTuple):
     name: str
     value: float
     where: str  # its row or line, if it has one
@@ -31,7 +31,7 @@ class Chosen:
     """One parameter set. Only an export has the fields after `values`."""
 
     label: str
-    values: Sequence[Given]
+    values: Sequence[StoredValue]
     notes: Sequence[str] = ()
     fit: str = ""
     settings: Mapping[str, Value] = field(default_factory=dict)
@@ -74,7 +74,7 @@ def _from_export(export: document.Export, row: int | None, label: str) -> Chosen
     sets = {str(one.set): one for one in export.sets}
     one = sets[_pick(list(sets), row, label)]
     values = [
-        Given(entry.name, entry.value, "")
+        StoredValue(entry.name, entry.value, "")
         for entry in one.values
         if entry.role not in document.OUTPUTS
     ]
@@ -84,7 +84,9 @@ def _from_export(export: document.Export, row: int | None, label: str) -> Chosen
 def _from_admb(path: Path, row: int | None) -> Chosen:
     """A .par has no room for settings, so krillfit writes those to a JSON file beside it."""
     _pick(["1"], row, str(path))
-    values = [Given(r.name, r.value, f", line {r.line}") for r in admb.read(path).itertuples()]
+    values = [
+        StoredValue(r.name, r.value, f", line {r.line}") for r in admb.read(path).itertuples()
+    ]
     beside = path.with_suffix(".krillfit.json")
     about = read_set(beside, None) if beside.exists() else Chosen("", ())
     return replace(about, label=str(path), values=values)
@@ -119,13 +121,13 @@ def _from_table(table: Table, row: int | None) -> Chosen:
         table.texts("name"), table.numbers("value", optional=True).tolist(), table.rows, strict=True
     )
     return replace(
-        about, values=[Given(name, value, f", row {number}") for name, value, number in given]
+        about, values=[StoredValue(name, value, f", row {number}") for name, value, number in given]
     )
 
 
 def apply_set(chosen: Chosen, editor: ParameterEditor, *, fix: bool) -> list[str]:
     """Start the free parameters at the set's values or, if `fix`, set every one that it lists."""
-    by_name: dict[str, Given] = {}
+    by_name: dict[str, StoredValue] = {}
     foreign = []
     for given in chosen.values:
         try:

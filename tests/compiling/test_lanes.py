@@ -10,7 +10,7 @@ from pytest import approx
 import krillfit
 from krillfit.compiling import lanes
 from krillfit.fitting.opening import open_fit
-from krillfit.inference.objective.joint import evaluate
+from krillfit.inference.evaluation.joint import evaluate
 
 PROGRAMS = {program.__name__: program for program in NAMED}
 PROGRAMS |= {f"seed {seed}": random_program(seed) for seed in range(10, 18)}

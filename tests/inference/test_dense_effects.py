@@ -9,7 +9,7 @@ from scipy import optimize, stats
 import krillfit
 from krillfit.compiling.tape import arithmetic, nodes
 from krillfit.core import limits
-from krillfit.fitting.draws import hessian_draws
+from krillfit.fitting.draws import parameter_draws
 from krillfit.fitting.records import reopen
 from krillfit.inference.effects import inner, taped
 
@@ -168,12 +168,11 @@ def test_the_posterior_against_quadrature(model, fitted):
 
 def test_each_draw_from_the_hessian_has_its_own_mode(model, fitted):
     problem = reopen(fitted, model)
-    best = problem.objective.local(problem.space.vector(fitted.record["values"]))
-    for x in hessian_draws(problem, best, 10, np.random.default_rng(0)):
+    for x in parameter_draws(problem, fitted, 10, np.random.default_rng(0), hessian=True).values():
         level, s = problem.space.natural(x)
         precision = loadings().T @ loadings() / SIGMA**2 + np.eye(SIZE) / s**2
         exact = np.linalg.solve(precision, loadings().T @ (LOGS - level) / SIGMA**2)
-        miss = problem.objective.likeliest_for_draw(x) - exact
+        miss = problem.objective.effects.likeliest_for_draw(x) - exact
         assert np.sqrt(miss @ precision @ miss) < 0.02
     projected = krillfit.project(fitted, model=model, hessian=True, trials=20, years=2, catch=1)
     assert projected.record["draws"] == 20

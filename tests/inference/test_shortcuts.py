@@ -81,7 +81,7 @@ def test_newton_limits_are_those_of_the_search(monkeypatch, changes):
         return by_name(krillfit.fit("smom-extended", set=changes, starts=1).estimates)
 
     direct = limits()
-    monkeypatch.setattr("krillfit.inference.profile.confidence_region.newton_limits", lambda *_: [])
+    monkeypatch.setattr("krillfit.inference.profile.region.newton_limits", lambda *_: [])
     searched = limits()
     assert_allclose(direct[["lower", "upper"]], searched[["lower", "upper"]], rtol=1e-3)
     assert direct.note.tolist() == searched.note.tolist()

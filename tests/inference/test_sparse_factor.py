@@ -10,7 +10,7 @@ from scipy import sparse
 from krillfit.compiling.jit import jit
 from krillfit.inference.effects import factor
 from krillfit.inference.effects.colouring import find_pattern
-from krillfit.inference.effects.ordering import layout_of
+from krillfit.inference.effects.ordering import elimination_of
 
 
 def band(size):
@@ -39,7 +39,7 @@ def positive_matrix(name, size):
 
 
 def stored(matrix):
-    layout = layout_of(sparse.csr_array(matrix))
+    layout = elimination_of(sparse.csr_array(matrix))
     return layout, np.append(layout.seeds @ matrix, 0)[layout.sources]
 
 

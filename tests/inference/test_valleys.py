@@ -14,7 +14,7 @@ from krillfit.fitting.opening import open_fit
 from krillfit.inference.search.starts import minimise
 from krillfit.inference.search.valleys import survey
 from krillfit.inference.solve.downhill import descend
-from krillfit.inference.solve.spring import Axis, Spring
+from krillfit.inference.solve.penalty import Axis, Penalty
 
 YEARS = np.array([2030, 2033, 2036, 2040])
 RECOVERY = counts(YEARS, 10 * np.exp(0.1 * (YEARS - 2030)) * [1.1, 0.9, 1, 1.05], 0.1)
@@ -58,12 +58,12 @@ def test_limits_cover_a_narrow_valley_whatever_the_seed(three_valleys, seed):
 @pytest.mark.parametrize("is_held", [False, True])
 def test_the_compiled_descent_ends_where_numpys_does(is_held):
     objective = open_fit(MODELS / "hunted.py", observations=RECOVERY).objective
-    spring = Spring(Axis(objective.index.named("r"), 200.0), 0.13 / 200, 2e4) if is_held else None
+    penalty = Penalty(Axis(objective.index.named("r"), 200.0), 0.13 / 200, 2e4) if is_held else None
     for values in ({"N0": 2e6, "r": 0.06}, {"N0": 3e5, "r": 0.15}, {"N0": 9e6, "r": 0.02}):
         start = objective.local(objective.space.vector(values))
-        start, ends = spring.attach(start) if spring else start, []
+        start, ends = penalty.attach(start) if penalty else start, []
         for objective.compiles_descents in (False, True):
-            ends.append(descend(objective, start, tolerance=1e-12, spring=spring))
+            ends.append(descend(objective, start, tolerance=1e-12, penalty=penalty))
         assert ends[1].nll == approx(ends[0].nll, abs=1e-8) and ends[1].nll < start.nll - 1
         assert ends[1].x == approx(ends[0].x, rel=1e-5)
         if not is_held:  # the slope of a regression

@@ -8,7 +8,7 @@ from scipy import optimize
 
 import krillfit
 from krillfit.fitting.opening import open_fit
-from krillfit.inference.estimate import Plan, estimate
+from krillfit.inference.estimate import ProfilePlan, estimate
 from krillfit.inference.search import starts as minimise
 
 ONE = counts([2000], [1.0], [1.0])  # −lnL is then (log abundance)²/2
@@ -147,7 +147,7 @@ def test_a_derived_quantity_with_a_summit_inside_the_region(write):
         "return {", "return {'hump': 3 - (p['a'] - 1) ** 2, "
     )
     objective = open_fit(write("model.py", source), observations=ONE).objective
-    plan = Plan(limits=[objective.index.named("hump")])
+    plan = ProfilePlan(limits=[objective.index.named("hump")])
     interval = estimate(objective, [objective.local(np.zeros(1))], plan).intervals["hump"]
     assert interval == (approx(3 - (Z95 + 1) ** 2, rel=1e-5), approx(3, rel=1e-5), "closed", "open")
 

@@ -174,14 +174,9 @@ def test_the_krill_model_against_gryms_example():
     ]
 
     def run(data, gamma, noise):
-        numbers = jax.numpy.exp(data["sigma"] * noise[:8]) * data["schedule"].survival
+        numbers = jax.numpy.exp(data["sigma"] * noise[:8]) * data["survival"]
         kappa = np.log(1.09) ** 0.5
-        catch = (
-            gamma
-            * numbers
-            @ data["schedule"].february
-            * jax.numpy.exp(kappa * noise[8] - kappa**2 / 2)
-        )
+        catch = gamma * numbers @ data["february"] * jax.numpy.exp(kappa * noise[8] - kappa**2 / 2)
 
         def year(numbers, given):
             numbers, _, spawning = one_way.krill_year(data, numbers, *given)
@@ -189,7 +184,7 @@ def test_the_krill_model_against_gryms_example():
 
         return jax.lax.scan(year, numbers, (catch * (np.arange(21) > 0), noise[9:]))[1][1:]
 
-    data = {"schedule": ages, "sigma": sigma, "P0": np.array(medians)}
+    data = {**ages._asdict(), "sigma": sigma, "P0": np.array(medians)}
     runner, noise = jax.jit(jax.vmap(run, (0, None, 0))), generator.normal(size=(runs, 30))
     spawning = np.array([runner(data, gamma, noise) for gamma in (0.1, 0.136, 0.15, 0.2)])
     assert_allclose(

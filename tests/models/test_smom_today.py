@@ -11,7 +11,7 @@ from helpers import EXPECTED, counts, warning_with
 import krillfit
 from krillfit.core.values import Values
 from krillfit.fitting.opening import open_fit
-from krillfit.inference.objective.parameters import places_by_name
+from krillfit.inference.evaluation.parameters import places_by_name
 from krillfit.inputs.files import Files
 from krillfit.inputs.model_inputs import Inputs, Usage
 
@@ -36,7 +36,7 @@ def test_the_likelihood_and_the_trajectories_are_the_prototypes():
     expected = json.loads((EXPECTED / "smom-2025.json").read_text())
     problem = open_fit("smom-2025")
     objective, x = problem.objective, problem.space.vector(expected["estimates"])
-    nll, mode = objective.settled(x)
+    nll, mode = objective.effects.value_and_mode(x)
     assert (len(problem.observed), problem.observed.series.nunique(), len(mode.effects)) == (
         491,
         46,
@@ -44,7 +44,7 @@ def test_the_likelihood_and_the_trajectories_are_the_prototypes():
     )
     of_logarithms = nll + objective.constant - np.log(problem.observed.value).sum()
     assert of_logarithms == pytest.approx(expected["nll"], abs=1e-5)
-    run = objective.at(x, mode.effects).quantities
+    run = objective.effects.run_with(x, mode.effects).quantities
     for name, value in expected["values"].items():
         assert run[list(problem.quantities(name)[0].numerator)].sum() == pytest.approx(
             value, rel=1e-6
@@ -96,7 +96,7 @@ def test_the_future_with_no_noise_is_the_model_run_on_with_no_new_effects():
             known = effects[each.name]
             padded.append(np.pad(known, [(0, n) for n in np.subtract(each.shape, known.shape)]))
         vector = np.concatenate([each.ravel() for each in padded])
-        return problem.objective.at(problem.space.vector(estimates), vector).output
+        return problem.objective.effects.run_with(problem.space.vector(estimates), vector).output
 
     values = np.array(list(past.space.values(past.space.vector(estimates)).values()))
     places = places_by_name(past.space.names)

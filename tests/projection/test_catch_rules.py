@@ -7,12 +7,15 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from krillfit.projection.batches import deal
+from krillfit.core.rules import Monitoring
+from krillfit.modelling.noise import observed
+from krillfit.models.monitoring import feedback
+from krillfit.projection.parameter_sets import deal
+from krillfit.projection.places import Places
 from krillfit.projection.risk_tables import _fishery, _probabilities
-from krillfit.projection.rules import Monitoring, feedback, observed
-from krillfit.projection.study import Layout
-from krillfit.projection.tally import Places, Scoring, pooled, quantiles, score
-from krillfit.projection.trial import Path, Year
+from krillfit.projection.scoring import score
+from krillfit.projection.simulator import Path
+from krillfit.projection.tally import pooled, quantiles
 
 NAN = np.nan
 
@@ -92,10 +95,15 @@ def hand_path(krill, seals, catch):
     allowed = np.broadcast_to([[10.0, 0], [10, 0], [0, 0]], catches.shape)
     closed = (catches == 0) & (allowed > 0)
     return Path(
-        abundance,
-        allowed,
-        Year(abundance[:, 1:, :2], catches, allowed, allowed > 0, closed, {}),
-        {},
+        abundance=abundance,
+        limits=allowed,
+        mean_stock=abundance[:, 1:, :2],
+        catch=catches,
+        allowed=allowed,
+        open_steps=allowed > 0,
+        closed_steps=closed,
+        seasonal_catch=catches[:, :, np.newaxis],
+        lost=(allowed - catches).sum(axis=2),
     )
 
 
@@ -106,15 +114,21 @@ def test_risk_measures_by_hand():
         [[10, 9, 7, 7], [10, 9, 7, 8], [10, 9, 8, 9], [10, 1, 1, 1]],
         [[10, 0, 0], [10, 10, 0], [10, 6, 0], [10, 10, 0]],
     )
-    places = Places(Layout([("krill", "a"), ("krill", "b"), ("seals", "a")], 2000))
+    places = Places((("krill", ("a", "b")), ("seals", ("a",))), 2000)
     collapsed = np.array([[0, 0, 0]] * 3 + [[0, 0, 1]], bool)
-    whole = (fished, unfished, np.full((4, 2), 100.0), collapsed)
-    tally = pooled(
-        [
-            score(Scoring(places, 2, 0.75), 0, *jax.tree.map(lambda x, s=s: x[s], whole))
-            for s in (slice(1), slice(1, 4))
-        ]
-    )
+
+    def scored(trials):
+        return score(
+            *jax.tree.map(lambda rows: rows[trials], (fished, unfished)),
+            places=places,
+            stock_before=np.full((4, 2), 100.0)[trials],
+            collapsed=collapsed[trials],
+            fishing_years=2,
+            depletion=0.75,
+            fans=0,
+        )
+
+    tally = pooled([scored(slice(1)), scored(slice(1, 4))])
     assert places.labels[-1] == ("krill", "all")
     expected = {
         "depletion": [2 / 4, 0, 2 / 3, 1 / 4],

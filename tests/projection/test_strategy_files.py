@@ -5,6 +5,7 @@ from pathlib import Path
 import pytest
 from pytest import approx
 
+import krillfit
 from krillfit import InputError
 from krillfit.projection.management import Fishery
 from krillfit.projection.strategies import StrategyFile
@@ -25,7 +26,7 @@ def planned(write):
         write("table.csv", table)
         write("units.csv", UNITS)
         file = StrategyFile.read(Path(write("s.toml", f"[[strategies]]\nname = 'a'\n{lines}")))
-        return file.resolved(FISHERY)[0], file.notes
+        return file.resolved(FISHERY, krillfit.Study())[0], file.notes
 
     return strategy
 

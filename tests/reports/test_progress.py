@@ -41,6 +41,6 @@ def test_each_long_phase_of_a_fit_advances_a_bar():
     def progress(name, _total):
         return lambda: steps.update({name: steps.get(name, 0) + 1})
 
-    result = pipeline.fit(open_fit("smom"), pipeline.Options(2, 0, 0.95, True), progress)
+    result = pipeline.fit(open_fit("smom"), pipeline.FitOptions(2, 0, 0.95, True), progress)
     assert isinstance(result, krillfit.Result)
     assert {"Fitting", "Profile limits", "Trajectory bands", "Alternatives"} <= set(steps)

@@ -66,7 +66,7 @@ class RowEdges(NamedTuple):
     is_last_reader: Flags  # whether no later edge has that parent
 
 
-class Rows(NamedTuple):
+class TapeRows(NamedTuple):
     """Row 0 is always zero. The active inputs come next, and then the joins."""
 
     of_node: Indices
@@ -86,7 +86,7 @@ class Graph(NamedTuple):
     slopes: tuple[Partials, ...]
     slope_places: Indices  # of each edge's weight, among all the `slopes`
     curvatures: tuple[Partials, ...]
-    rows: Rows
+    rows: TapeRows
 
 
 def graph_of(tape: Tape, parameters: int) -> Graph:
@@ -129,7 +129,7 @@ def _partials(
     return found
 
 
-def _rows(tape: Tape, edges: Edges, edge_numbers: Integers, parameters: int) -> Rows:
+def _rows(tape: Tape, edges: Edges, edge_numbers: Integers, parameters: int) -> TapeRows:
     leaves = 1 + tape.active_inputs
     row_of_node, owners = _find_joins(tape)
     parents = row_of_node[np.column_stack([tape.left[owners], tape.right[owners]])]
@@ -152,7 +152,7 @@ def _rows(tape: Tape, edges: Edges, edge_numbers: Integers, parameters: int) -> 
         is_last_reader.ravel(),
     )
     within = np.flatnonzero(~is_owner[edges.targets])
-    return Rows(
+    return TapeRows(
         of_node=indices(renumbered[row_of_node]),
         is_owner=is_owner,
         scale_edges=Edges(edges.targets[within], edges.sources[within]),

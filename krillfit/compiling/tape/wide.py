@@ -24,7 +24,7 @@ from jax import lax
 
 from krillfit.compiling import loops
 from krillfit.compiling.loops import entry, with_entry
-from krillfit.compiling.tape.graph import Nodes, Rows
+from krillfit.compiling.tape.graph import Nodes, TapeRows
 from krillfit.compiling.tape.narrow import RowModel
 
 DIRECTIONS = 16  # in one sweep. With more, Z no longer fits in the processor's cache.
@@ -62,7 +62,7 @@ def first_output(nodes: Nodes, inputs: jax.Array, moves: jax.Array) -> jax.Array
 
 
 def _forward(
-    rows: Rows,
+    rows: TapeRows,
     weights: jax.Array,
     z: jax.Array,
     directions: jax.Array,
@@ -82,7 +82,11 @@ def _forward(
 
 
 def slopes(
-    rows: Rows, weights: jax.Array, directions: jax.Array, wanted: Any, multiply: Callable[..., Any]
+    rows: TapeRows,
+    weights: jax.Array,
+    directions: jax.Array,
+    wanted: Any,
+    multiply: Callable[..., Any],
 ) -> jax.Array:
     """The `wanted` rows of Z, along any number of directions."""
 
@@ -102,7 +106,7 @@ class _Back(NamedTuple):
     dots: jax.Array | None  # two for each edge, if third derivatives are wanted
 
 
-def _back(rows: Rows, model: RowModel, z: jax.Array, first_row: Any, dots: Any) -> _Back:
+def _back(rows: TapeRows, model: RowModel, z: jax.Array, first_row: Any, dots: Any) -> _Back:
     """Y along one batch of directions. Each turn takes one edge, so that it writes to one row."""
     edges = rows.edges
 
@@ -129,7 +133,7 @@ def _back(rows: Rows, model: RowModel, z: jax.Array, first_row: Any, dots: Any) 
 
 
 def _both_ways(
-    rows: Rows, model: RowModel, directions: jax.Array, count: Any, dots: Any
+    rows: TapeRows, model: RowModel, directions: jax.Array, count: Any, dots: Any
 ) -> tuple[jax.Array, Any]:
     """H times the first `count` directions, and `dots` with all their sums added.
 
@@ -153,7 +157,7 @@ def _both_ways(
     return _side_by_side(products, directions.shape[1]), dots
 
 
-def hessian(rows: Rows, model: RowModel, count: Any) -> jax.Array:
+def hessian(rows: TapeRows, model: RowModel, count: Any) -> jax.Array:
     """H. It is right only among the first `count` inputs in `input_order`."""
     order = rows.input_order
     products, _ = _both_ways(rows, model, jnp.eye(len(order))[:, order], count, None)
@@ -162,7 +166,7 @@ def hessian(rows: Rows, model: RowModel, count: Any) -> jax.Array:
     return (upper + jnp.triu(upper, 1).T)[restored][:, restored]
 
 
-def trace_slopes(rows: Rows, model: RowModel, directions: jax.Array) -> RowModel:
+def trace_slopes(rows: TapeRows, model: RowModel, directions: jax.Array) -> RowModel:
     """The slope of T in each entry of the row model. The directions are as for `_both_ways`."""
     empty = jnp.zeros((len(rows.edges.parents), 2))
     _, dots = _both_ways(rows, model, directions, directions.shape[1], empty)

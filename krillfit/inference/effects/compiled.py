@@ -18,10 +18,10 @@ from krillfit.core.model import Floats, Integers
 from krillfit.inference.effects import newton
 from krillfit.inference.effects.colouring import find_pattern
 from krillfit.inference.effects.factor import Factor, coloured, factorised, solved, times, whitened
-from krillfit.inference.effects.marginal import Given, Marginal, Mode, joint, run
-from krillfit.inference.effects.newton import Descent, Quadratic
-from krillfit.inference.effects.ordering import Layout
-from krillfit.inference.objective.joint import Evaluation, Structure
+from krillfit.inference.effects.marginal import Marginal, Mode, OuterArguments, joint, run
+from krillfit.inference.effects.newton import NewtonEnd, Quadratic
+from krillfit.inference.effects.ordering import Elimination
+from krillfit.inference.evaluation.joint import Evaluation, Structure
 
 _CHUNK = 16  # directions, rows or draws at a time
 
@@ -43,28 +43,28 @@ class CompiledRoute:
         self._pushed = compiled(_pushed)
         self._densities = compiled(_densities)
 
-    def pattern(self, given: Given, u: Floats) -> sparse.csr_array:
+    def pattern(self, outer: OuterArguments, u: Floats) -> sparse.csr_array:
         def multiply(directions: Floats) -> Floats:
-            _, _, products = self._products(given, u, directions)
+            _, _, products = self._products(outer, u, directions)
             return np.asarray(products)
 
         return find_pattern(multiply, len(u))
 
-    def slope(self, given: Given, u: Floats) -> tuple[float, Floats]:
-        value, gradient = self._slope(given, u)
+    def slope(self, outer: OuterArguments, u: Floats) -> tuple[float, Floats]:
+        value, gradient = self._slope(outer, u)
         return float(value), np.asarray(gradient)
 
-    def descend(self, given: Given, layout: Layout, u: Floats) -> Descent:
-        return self._descend(given, layout, u)
+    def descend(self, outer: OuterArguments, layout: Elimination, u: Floats) -> NewtonEnd:
+        return self._descend(outer, layout, u)
 
-    def marginal(self, given: Given, layout: Layout, u: Floats) -> Marginal:
-        return jax.device_get(self._marginal(given, layout, u))
+    def marginal(self, outer: OuterArguments, layout: Elimination, u: Floats) -> Marginal:
+        return jax.device_get(self._marginal(outer, layout, u))
 
-    def compile_marginal(self, given: Given, layout: Layout, u: Floats) -> None:
-        self._marginal.lower(given, layout, u).compile()
+    def compile_marginal(self, outer: OuterArguments, layout: Elimination, u: Floats) -> None:
+        self._marginal.lower(outer, layout, u).compile()
 
     def location_roots(self, mode: Mode, rows: Integers) -> Floats:
-        picked = sparse.eye_array(len(mode.given.arguments.observations.weight), format="csr")[rows]
+        picked = sparse.eye_array(len(mode.outer.arguments.observations.weight), format="csr")[rows]
         return np.vstack([*self._roots(_locations, mode, picked)])
 
     def standard_errors(self, mode: Mode, weights: sparse.csr_array) -> Floats:
@@ -98,9 +98,9 @@ def _in_chunks(function: Callable[[jax.Array], Any], rows: jax.Array) -> Any:
     return jax.lax.map(function, padded.reshape(-1, _CHUNK, rows.shape[1]))
 
 
-def _products(structure: Structure, given: Given, u: jax.Array, directions: Any) -> Any:
+def _products(structure: Structure, outer: OuterArguments, u: jax.Array, directions: Any) -> Any:
     """f, its gradient, and H times each direction."""
-    slope = jax.value_and_grad(functools.partial(joint, structure, given))
+    slope = jax.value_and_grad(functools.partial(joint, structure, outer))
     push = jax.vmap(lambda direction: jax.jvp(slope, (u,), (direction,)), 0, (None, 0))
     if len(directions) <= 2 * _CHUNK:
         (value, gradient), (_, products) = push(directions)
@@ -110,43 +110,49 @@ def _products(structure: Structure, given: Given, u: jax.Array, directions: Any)
     return values[0], gradients[0], products.reshape(-1, len(u))[: len(directions)]
 
 
-def _entries(layout: Layout, products: jax.Array) -> jax.Array:
+def _entries(layout: Elimination, products: jax.Array) -> jax.Array:
     return jnp.append(products, 0)[layout.sources]
 
 
-def _quadratic(structure: Structure, given: Given, layout: Layout, u: jax.Array) -> Quadratic:
+def _quadratic(
+    structure: Structure, outer: OuterArguments, layout: Elimination, u: jax.Array
+) -> Quadratic:
     """One more product, along a direction whose entries all differ, checks the pattern."""
     check = jnp.asarray(np.sqrt(np.linspace(1, 3, len(u))))
-    value, gradient, products = _products(structure, given, u, jnp.vstack([layout.seeds, check]))
+    value, gradient, products = _products(structure, outer, u, jnp.vstack([layout.seeds, check]))
     entries = _entries(layout, products[:-1])
     unexplained = jnp.abs(products[-1] - times(layout, entries, check))
     stray = jnp.max(unexplained / (jnp.abs(products).sum(axis=0) + 1e-300))
     return Quadratic(value, gradient, entries, stray)
 
 
-def _descend(structure: Structure, given: Given, layout: Layout, u: jax.Array) -> Descent:
-    return newton.descend(lambda u, _: _quadratic(structure, given, layout, u), layout, u)
+def _descend(
+    structure: Structure, outer: OuterArguments, layout: Elimination, u: jax.Array
+) -> NewtonEnd:
+    return newton.descend(lambda u, _: _quadratic(structure, outer, layout, u), layout, u)
 
 
-def _marginal(structure: Structure, given: Given, layout: Layout, u: jax.Array) -> Marginal:
+def _marginal(
+    structure: Structure, outer: OuterArguments, layout: Elimination, u: jax.Array
+) -> Marginal:
     def g(x: jax.Array, u: jax.Array) -> tuple[jax.Array, Factor]:
-        value, _, products = _products(structure, given._replace(x=x), u, layout.seeds)
+        value, _, products = _products(structure, outer._replace(x=x), u, layout.seeds)
         factor = factorised(layout, _entries(layout, products))
         return value + factor.log_determinant, factor
 
     def slope_in_u(x: jax.Array) -> jax.Array:
-        return jax.grad(joint, argnums=2)(structure, given._replace(x=x), u)
+        return jax.grad(joint, argnums=2)(structure, outer._replace(x=x), u)
 
     def quantities(x: jax.Array, u: jax.Array) -> jax.Array:
-        return run(structure, given._replace(x=x), u).quantities
+        return run(structure, outer._replace(x=x), u).quantities
 
     def sensitivity(in_x: jax.Array, in_u: jax.Array) -> jax.Array:
-        return jax.jvp(quantities, (given.x, u), (in_x, in_u))[1]
+        return jax.jvp(quantities, (outer.x, u), (in_x, in_u))[1]
 
-    (value, factor), (g_by_x, g_by_u) = jax.value_and_grad(g, (0, 1), has_aux=True)(given.x, u)
-    shifts = -solved(layout, factor, jax.jacfwd(slope_in_u)(given.x))
-    sensitivities = jax.vmap(sensitivity, 1, 1)(jnp.eye(len(given.x)), shifts)
-    at_mode = run(structure, given, u)
+    (value, factor), (g_by_x, g_by_u) = jax.value_and_grad(g, (0, 1), has_aux=True)(outer.x, u)
+    shifts = -solved(layout, factor, jax.jacfwd(slope_in_u)(outer.x))
+    sensitivities = jax.vmap(sensitivity, 1, 1)(jnp.eye(len(outer.x)), shifts)
+    at_mode = run(structure, outer, u)
     volume = value - at_mode.parts.sum() - len(u) * math.log(2 * math.pi) / 2
     parts, gradient = jnp.append(at_mode.parts, volume), g_by_x + g_by_u @ shifts
     return Marginal(parts, gradient, at_mode.quantities, sensitivities, shifts, factor)
@@ -162,7 +168,7 @@ def _locations(evaluation: Evaluation) -> jax.Array:
 
 def _pulled(structure: Structure, output: Output, mode: Mode, rows: jax.Array) -> jax.Array:
     """For each row of weights on an output, L⁻¹ times its gradient in u."""
-    _, pull_back = jax.vjp(lambda u: output(run(structure, mode.given, u)), mode.effects)
+    _, pull_back = jax.vjp(lambda u: output(run(structure, mode.outer, u)), mode.effects)
     (gradients,) = jax.lax.map(pull_back, rows)
     return whitened(mode.layout, mode.factor, gradients.T).T
 
@@ -172,7 +178,7 @@ def _pushed(structure: Structure, mode: Mode, noises: jax.Array) -> jax.Array:
 
     def slopes(move: jax.Array) -> jax.Array:
         return jax.jvp(
-            lambda u: run(structure, mode.given, u).quantities, (mode.effects,), (move,)
+            lambda u: run(structure, mode.outer, u).quantities, (mode.effects,), (move,)
         )[1]
 
     return jax.vmap(slopes, 1, 1)(coloured(mode.layout, mode.factor, noises))
@@ -181,20 +187,20 @@ def _pushed(structure: Structure, mode: Mode, noises: jax.Array) -> jax.Array:
 def _densities(structure: Structure, mode: Mode, noises: jax.Array) -> jax.Array:
     def of_chunk(noises: jax.Array) -> jax.Array:
         moves = coloured(mode.layout, mode.factor, noises.T).T
-        return jax.lax.map(lambda move: joint(structure, mode.given, mode.effects + move), moves)
+        return jax.lax.map(lambda move: joint(structure, mode.outer, mode.effects + move), moves)
 
     return _in_chunks(of_chunk, noises).ravel()[: len(noises)]
 
 
 def from_noise(
-    structure: Structure, given: Given, layout: Layout, start: Any, noise: Any
+    structure: Structure, outer: OuterArguments, layout: Elimination, start: Any, noise: Any
 ) -> tuple[jax.Array, jax.Array]:
     """Effects that would follow Laplace's approximation if `noise` were white; and ln |∂u/∂noise|.
 
     Both have derivatives in the parameters: one more step from the mode carries the mode's own.
     """
-    end = _descend(structure, jax.lax.stop_gradient(given), layout, start)
-    slope = jax.grad(joint, argnums=2)(structure, given, end.u)
+    end = _descend(structure, jax.lax.stop_gradient(outer), layout, start)
+    slope = jax.grad(joint, argnums=2)(structure, outer, end.u)
     mode = end.u - solved(layout, end.factor, slope)
-    factor = newton.damped_factor(layout, _quadratic(structure, given, layout, mode), end.damping)
+    factor = newton.damped_factor(layout, _quadratic(structure, outer, layout, mode), end.damping)
     return mode + coloured(layout, factor, noise), -factor.log_determinant

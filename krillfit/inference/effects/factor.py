@@ -4,7 +4,7 @@ Gaussian elimination of the pivots gives L = (I + M)·D^½, where D is their dia
 multipliers, which are the entries under each pivot divided by that pivot. The rows that are left
 have a dense factor. L is NaN unless H is positive definite.
 
-Each step is one loop over the lists in a `Layout`, and has a derivative in reverse mode.
+Each step is one loop over the lists in a `Elimination`, and has a derivative in reverse mode.
 """
 
 from typing import Any, NamedTuple
@@ -16,7 +16,7 @@ from jax.scipy.linalg import solve_triangular
 
 from krillfit.compiling import loops
 from krillfit.compiling.loops import add_to_entry, entry
-from krillfit.inference.effects.ordering import Layout, Updates
+from krillfit.inference.effects.ordering import Elimination, Updates
 
 
 class Factor(NamedTuple):
@@ -30,7 +30,7 @@ class Factor(NamedTuple):
         return jnp.sum(jnp.log(jnp.concatenate([self.roots, jnp.diag(self.rest)])))
 
 
-def factorised(layout: Layout, entries: jax.Array) -> Factor:
+def factorised(layout: Elimination, entries: jax.Array) -> Factor:
     if not layout.is_dense:
         entries = _eliminated(layout.updates, entries)
     return Factor(
@@ -73,13 +73,13 @@ _eliminated = jax.custom_vjp(_eliminate)
 _eliminated.defvjp(_eliminate_and_save, _elimination_adjoints)
 
 
-def _divided(layout: Layout, factor: Factor, vector: jax.Array) -> jax.Array:
+def _divided(layout: Elimination, factor: Factor, vector: jax.Array) -> jax.Array:
     """D^(−½)·vector, in the pivots' rows."""
     roots = jnp.ones(len(vector)).at[layout.pivots].set(factor.roots)
     return vector / jnp.expand_dims(roots, range(1, vector.ndim))
 
 
-def whitened(layout: Layout, factor: Factor, vector: jax.Array) -> jax.Array:
+def whitened(layout: Elimination, factor: Factor, vector: jax.Array) -> jax.Array:
     """L⁻¹·vector. Its squared length is the variance of a quantity with this gradient.
 
     Here and below, `vector` may also be a matrix with a vector in each column.
@@ -91,7 +91,7 @@ def whitened(layout: Layout, factor: Factor, vector: jax.Array) -> jax.Array:
     return vector.at[layout.rest].set(rest)
 
 
-def coloured(layout: Layout, factor: Factor, vector: jax.Array) -> jax.Array:
+def coloured(layout: Elimination, factor: Factor, vector: jax.Array) -> jax.Array:
     """L⁻ᵀ·vector. It turns white noise into a draw with H as its precision."""
     if layout.is_dense:
         return solve_triangular(factor.rest, vector, lower=True, trans="T")
@@ -100,18 +100,18 @@ def coloured(layout: Layout, factor: Factor, vector: jax.Array) -> jax.Array:
     return loops.solve_transposed(layout.below, -factor.multipliers, vector)
 
 
-def solved(layout: Layout, factor: Factor, vector: jax.Array) -> jax.Array:
+def solved(layout: Elimination, factor: Factor, vector: jax.Array) -> jax.Array:
     """H⁻¹·vector."""
     return coloured(layout, factor, whitened(layout, factor, vector))
 
 
-def variances(layout: Layout, entries: jax.Array) -> jax.Array:
+def variances(layout: Elimination, entries: jax.Array) -> jax.Array:
     """The diagonal of H⁻¹, which is the slope of ln det H in the diagonal of H."""
     slopes = jax.grad(lambda each: 2 * factorised(layout, each).log_determinant)(entries)
     return slopes[: layout.seeds.shape[1]]
 
 
-def times(layout: Layout, entries: jax.Array, vector: jax.Array) -> jax.Array:
+def times(layout: Elimination, entries: jax.Array, vector: jax.Array) -> jax.Array:
     """H·vector."""
     (rows, pivots), below = layout.below, entries[layout.below_entries]
     product = entries[: len(vector)] * vector

@@ -21,16 +21,16 @@ from scipy import sparse
 from krillfit.compiling.jit import jit_on_first_call
 from krillfit.core.model import Floats, Integers
 from krillfit.inference.effects.factor import Factor, coloured, variances, whitened
-from krillfit.inference.effects.newton import Descent
-from krillfit.inference.effects.ordering import Layout
-from krillfit.inference.objective.joint import Arguments, Evaluation, Structure, evaluate
+from krillfit.inference.effects.newton import NewtonEnd
+from krillfit.inference.effects.ordering import Elimination
+from krillfit.inference.evaluation.joint import Arguments, Evaluation, Structure, evaluate
 
 _coloured = jit_on_first_call()(coloured)
 _whitened = jit_on_first_call()(whitened)
 _variances = jit_on_first_call()(variances)
 
 
-class Given(NamedTuple):
+class OuterArguments(NamedTuple):
     """The joint density's arguments, except the random effects."""
 
     x: Any
@@ -40,9 +40,9 @@ class Given(NamedTuple):
 class Mode(NamedTuple):
     """The most likely effects. The Hessian is from just before Newton's last step to them."""
 
-    given: Given
+    outer: OuterArguments
     effects: Any
-    layout: Layout
+    layout: Elimination
     entries: Any
     factor: Factor
 
@@ -71,16 +71,16 @@ class Marginal(NamedTuple):
 class Route(Protocol):
     """A way to the derivatives of f."""
 
-    def pattern(self, given: Given, u: Floats) -> sparse.csr_array:
+    def pattern(self, outer: OuterArguments, u: Floats) -> sparse.csr_array:
         """Which entries of H are not zero here."""
 
-    def slope(self, given: Given, u: Floats) -> tuple[float, Floats]:
+    def slope(self, outer: OuterArguments, u: Floats) -> tuple[float, Floats]:
         """f, and its gradient in u."""
 
-    def descend(self, given: Given, layout: Layout, u: Floats) -> Descent:
+    def descend(self, outer: OuterArguments, layout: Elimination, u: Floats) -> NewtonEnd:
         """Where Newton's method ends, from u."""
 
-    def marginal(self, given: Given, layout: Layout, u: Floats) -> Marginal:
+    def marginal(self, outer: OuterArguments, layout: Elimination, u: Floats) -> Marginal:
         """At the mode u."""
 
     def location_roots(self, mode: Mode, rows: Integers) -> Floats:
@@ -96,8 +96,8 @@ class Route(Protocol):
         """f at û + L⁻ᵀ·noise, for each row of `noises`."""
 
 
-def run(structure: Structure, given: Given, u: Any) -> Evaluation:
-    return evaluate(structure, given.x, given.arguments._replace(effects=u))
+def run(structure: Structure, outer: OuterArguments, u: Any) -> Evaluation:
+    return evaluate(structure, outer.x, outer.arguments._replace(effects=u))
 
 
 def joint_of(evaluation: Evaluation) -> jax.Array:
@@ -105,5 +105,5 @@ def joint_of(evaluation: Evaluation) -> jax.Array:
     return evaluation.parts.sum() + evaluation.comparison.scale_volume
 
 
-def joint(structure: Structure, given: Given, u: jax.Array) -> jax.Array:
-    return joint_of(run(structure, given, u))
+def joint(structure: Structure, outer: OuterArguments, u: jax.Array) -> jax.Array:
+    return joint_of(run(structure, outer, u))

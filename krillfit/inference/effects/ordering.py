@@ -29,7 +29,7 @@ class Updates(NamedTuple):
     pivots: Indices
 
 
-class Layout(NamedTuple):
+class Elimination(NamedTuple):
     """A matrix is stored as one vector: its diagonal, and then its lower triangle with the fill."""
 
     seeds: Floats  # the directions in which to multiply it, one for each colour
@@ -46,7 +46,7 @@ class Layout(NamedTuple):
         return len(self.pivots) == 0
 
 
-def layout_of(pattern: sparse.csr_array) -> Layout:
+def elimination_of(pattern: sparse.csr_array) -> Elimination:
     size = pattern.shape[0]
     columns, rest = _eliminate(neighbours_in(pattern))
     require_few_dense(len(rest))
@@ -76,7 +76,7 @@ def layout_of(pattern: sparse.csr_array) -> Layout:
 
     below = Edges(indices(below_rows), indices(below_pivots))
     rest_entries = np.searchsorted(keys, square)
-    return Layout(seeds, sources, pivots, below, below_entries, updates, rest, rest_entries)
+    return Elimination(seeds, sources, pivots, below, below_entries, updates, rest, rest_entries)
 
 
 def _key(size: int, i: Integers, j: Integers) -> Integers:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from krillfit.core.model import Floats
-from krillfit.inference.posterior.density import Mode
+from krillfit.inference.posterior.density import PosteriorMode
 
 MOST_COMPONENTS = 12
 _SIZES = (1, 4, MOST_COMPONENTS)
@@ -44,7 +44,7 @@ def _mixture(weights: Any, means: Any, roots: Any, guesses: Any, slopes: Any) ->
     return Mixture(*map(np.asarray, parts))
 
 
-def of_modes(modes: Sequence[Mode]) -> Mixture:
+def of_modes(modes: Sequence[PosteriorMode]) -> Mixture:
     centres, roots, guesses, _ = map(np.array, zip(*modes, strict=True))
     slopes = np.zeros((*guesses.shape, centres.shape[1]))
     return _mixture(np.full(len(modes), 1 / len(modes)), centres, roots, guesses, slopes)

@@ -11,8 +11,14 @@ import numpy as np
 from numpyro.infer import NUTS
 
 from krillfit.core.progress import Progress
-from krillfit.inference.posterior.chains import Chains, Effort, advanced, compiled, first_state
-from krillfit.inference.posterior.density import Density, Mode
+from krillfit.inference.posterior.chains import (
+    Chains,
+    SamplerOptions,
+    advanced,
+    compiled,
+    first_state,
+)
+from krillfit.inference.posterior.density import Density, PosteriorMode
 
 _STATISTICS = {
     "diverging": lambda state: state.diverging,
@@ -24,7 +30,9 @@ _STATISTICS = {
 }
 
 
-def run(density: Density, modes: Sequence[Mode], effort: Effort, progress: Progress) -> Chains:
+def run(
+    density: Density, modes: Sequence[PosteriorMode], effort: SamplerOptions, progress: Progress
+) -> Chains:
     # NumPyro's tuning expects coordinates of about unit size, which a wide bound would deny it.
     centre, root = modes[0].centre, modes[0].root
     scale = np.linalg.norm(root, axis=1)

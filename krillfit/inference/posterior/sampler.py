@@ -9,13 +9,12 @@ import numpy as np
 
 from krillfit.core.errors import InputError
 from krillfit.core.progress import Progress
-from krillfit.inference.effects.laplace import LaplaceObjective
-from krillfit.inference.objective.objective import Objective
-from krillfit.inference.objective.point import Point
+from krillfit.inference.evaluation.point import Point
+from krillfit.inference.objective import Objective
 from krillfit.inference.posterior import modes, nuts, walkers
 from krillfit.inference.posterior.anchor_pool import links_at
-from krillfit.inference.posterior.chains import Chains, Effort
-from krillfit.inference.posterior.density import Density, Mode
+from krillfit.inference.posterior.chains import Chains, SamplerOptions
+from krillfit.inference.posterior.density import Density, PosteriorMode
 
 _SAMPLERS = {"nuts": nuts.run, "mixture": walkers.run}
 _MOST_MODES = 24
@@ -29,11 +28,15 @@ class Posterior:
     method: str
     reason: str  # why it was chosen
     density: Density
-    missed: list[tuple[Mode, float, float]]
+    missed: list[tuple[PosteriorMode, float, float]]
 
 
 def sample(
-    objective: Objective, minima: Sequence[Point], method: str, effort: Effort, progress: Progress
+    objective: Objective,
+    minima: Sequence[Point],
+    method: str,
+    effort: SamplerOptions,
+    progress: Progress,
 ) -> Posterior:
     """`minima` begin with the best fit. `method` is one of `_SAMPLERS`, or "auto"."""
     is_linear = method != "mixture" and _has_costly_effects(objective)
@@ -77,11 +80,11 @@ def sample(
 
 def _has_costly_effects(objective: Objective) -> bool:
     """A model with margins needs the mixture sampler, and so Laplace's approximation itself."""
-    is_costly = isinstance(objective, LaplaceObjective) and objective.inner.is_costly
+    is_costly = objective.effects is not None and objective.effects.inner.is_costly
     return is_costly and not len(objective.margins)
 
 
-def _has_gradient(density: Density, mode: Mode) -> bool:
+def _has_gradient(density: Density, mode: PosteriorMode) -> bool:
     try:
         jax.eval_shape(jax.grad(density.potential), mode.centre)
     except ValueError:

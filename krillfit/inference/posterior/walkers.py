@@ -23,12 +23,12 @@ from krillfit.inference.posterior.chains import (
     LEAST_ESS,
     MOST_RHAT,
     Chains,
-    Effort,
+    SamplerOptions,
     diagnostics,
     first_places,
     walkers_disagree,
 )
-from krillfit.inference.posterior.density import TEAM, Density, Mode
+from krillfit.inference.posterior.density import TEAM, Density, PosteriorMode
 from krillfit.inference.posterior.mixture_kernel import Guide, Walkers, moved
 
 _WALKERS = 64
@@ -41,7 +41,9 @@ _MOST_BLOCKS = 22
 _LEAST_BLOCK = 20  # draws of each walker, with which the walkers can be compared
 
 
-def run(density: Density, modes: Sequence[Mode], effort: Effort, progress: Progress) -> Chains:
+def run(
+    density: Density, modes: Sequence[PosteriorMode], effort: SamplerOptions, progress: Progress
+) -> Chains:
     generator = np.random.default_rng(effort.seed)
     count = TEAM * math.ceil(max(_WALKERS, effort.chains) / TEAM)
     with ThreadPoolExecutor(min(count // TEAM, os.cpu_count() or 1)) as threads:
@@ -59,7 +61,7 @@ def run(density: Density, modes: Sequence[Mode], effort: Effort, progress: Progr
 
 
 class _Walk:
-    """The walkers and their guide. Each team of walkers moves in a thread of its own."""
+    """The walkers and their auxiliary. Each team of walkers moves in a thread of its own."""
 
     def __init__(
         self, density: Density, known: mixture.Mixture, walkers: Walkers, threads: Executor
@@ -68,15 +70,17 @@ class _Walk:
         self.moves = max(walkers.u.shape[1], 10)  # for each draw
         self.guide_by(known, step=0.5)
 
-        def draw(guide: Guide, team: Walkers) -> Walkers:
-            return jax.lax.fori_loop(0, self.moves, lambda _, now: moved(density, guide, now), team)
+        def draw(auxiliary: Guide, team: Walkers) -> Walkers:
+            return jax.lax.fori_loop(
+                0, self.moves, lambda _, now: moved(density, auxiliary, now), team
+            )
 
-        self._draw = jit(draw, vectorised=True).lower(self.guide, self._teams()[0]).compile()
+        self._draw = jit(draw, vectorised=True).lower(self.auxiliary, self._teams()[0]).compile()
 
     def guide_by(self, learnt: mixture.Mixture, step: float) -> None:
         """The mixture is always of one size, so that the kernel compiles once."""
         size = max(mixture.MOST_COMPONENTS, len(self.known.means)) + len(self.known.means)
-        self.guide = Guide(
+        self.auxiliary = Guide(
             mixture.blended(learnt, self.known, _KNOWN_MODES, size), np.float64(step)
         )
 
@@ -86,7 +90,7 @@ class _Walk:
 
     def draws(self, count: int, advance: Any) -> Walkers:
         """Move on by `count` draws, and return them all, as walker × draw."""
-        draw, records = functools.partial(self._draw, jax.device_put(self.guide)), []
+        draw, records = functools.partial(self._draw, jax.device_put(self.auxiliary)), []
         for _ in range(count):
             teams = self._threads.map(lambda team: jax.device_get(draw(team)), self._teams())
             self.walkers = jax.tree.map(lambda *parts: np.concatenate(parts), *teams)
@@ -98,7 +102,7 @@ class _Walk:
 def _warm_up(
     walk: _Walk,
     density: Density,
-    effort: Effort,
+    effort: SamplerOptions,
     generator: np.random.Generator,
     progress: Progress,
 ) -> None:
@@ -116,14 +120,14 @@ def _warm_up(
         learnt = mixture.fitted(u[:, some], solutions[:, some], learnt, generator, density.anchored)
 
         tried, accepted = walk.walkers.steps.sum(axis=0)
-        step = walk.guide.step * math.exp(2.5 * (accepted / max(tried, 1) - _ACCEPTANCE))
+        step = walk.auxiliary.step * math.exp(2.5 * (accepted / max(tried, 1) - _ACCEPTANCE))
         walk.guide_by(learnt, min(step, 2))
         walk.walkers = walk.walkers._replace(steps=np.zeros_like(walk.walkers.steps))
         if done >= _LEAST_ROUNDS and min(bulk for _, bulk, _ in diagnostics(u)) > 2 * LEAST_ESS:
             break
 
 
-def _sampled(walk: _Walk, effort: Effort, progress: Progress) -> tuple[Walkers, int]:
+def _sampled(walk: _Walk, effort: SamplerOptions, progress: Progress) -> tuple[Walkers, int]:
     """Blocks of draws are added, and thinned to the length of one, until they clearly pass."""
     share = len(walk.walkers.u) // effort.chains
     length, blocks = max(math.ceil(effort.draws / share), _LEAST_BLOCK), []
@@ -137,7 +141,7 @@ def _sampled(walk: _Walk, effort: Effort, progress: Progress) -> tuple[Walkers, 
             return draws, len(blocks)
 
 
-def _chained(draws: Floats, effort: Effort) -> Floats:
+def _chained(draws: Floats, effort: SamplerOptions) -> Floats:
     """From walker × draw to chain × draw."""
     used = draws[: len(draws) - len(draws) % effort.chains]
     return used.reshape(effort.chains, -1, *draws.shape[2:])[:, : effort.draws]

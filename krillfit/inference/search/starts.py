@@ -9,12 +9,12 @@ import numpy as np
 
 from krillfit.core.interleaving import Task
 from krillfit.core.model import Floats
-from krillfit.inference.objective.objective import Objective
-from krillfit.inference.objective.point import Point
+from krillfit.inference.evaluation.point import Point
+from krillfit.inference.objective import Objective
 from krillfit.inference.solve.downhill import descend, evaluator
 from krillfit.inference.solve.feasible_set import FeasibleSet, feasible_set
+from krillfit.inference.solve.penalty import Penalty
 from krillfit.inference.solve.quasi_newton import quasi_newton
-from krillfit.inference.solve.spring import Spring
 
 # Two values of −lnL closer than this are the same minimum, for every practical purpose.
 SAME_MINIMUM = 1e-3
@@ -60,7 +60,7 @@ def _from_afar(objective: Objective, feasible: FeasibleSet, start: Point) -> Poi
         )
         is_repeat = len(ends) > 1 and abs(ends[-1].nll - ends[-2].nll) < SAME_MINIMUM
         if (
-            feasible.is_guided
+            feasible.has_auxiliaries
             or is_repeat
             or _rank(ends[-1], feasible, start.x) >= _rank(start, feasible, start.x)
         ):
@@ -82,7 +82,10 @@ def polish(objective: Objective, point: Point) -> Point:
 
 
 def redraw(
-    objective: Objective, point: Point, generator: np.random.Generator, spring: Spring | None = None
+    objective: Objective,
+    point: Point,
+    generator: np.random.Generator,
+    penalty: Penalty | None = None,
 ) -> Point:
     """Redraw some parameters, and descend roughly.
 
@@ -94,26 +97,26 @@ def redraw(
     x[anchored] = point.x[anchored]  # for those, it is the anchor that is redrawn
     levels = anchor_levels(objective, point)
     levels *= np.exp(is_redrawn[anchored] * generator.normal(0, _ANCHOR_SPREAD, len(anchored)))
-    return sketch_from(objective, x, levels, spring)
+    return sketch_from(objective, x, levels, penalty)
 
 
 def anchor_levels(objective: Objective, point: Point) -> Floats:
     return np.maximum(point.quantities[list(objective.anchors.rows)], 1)
 
 
-def sketch_from(objective: Objective, x: Floats, levels: Floats, spring: Spring | None) -> Point:
+def sketch_from(objective: Objective, x: Floats, levels: Floats, penalty: Penalty | None) -> Point:
     """A rough minimum from x, once its anchors are at these levels and it is made feasible."""
-    feasible, evaluate = feasible_set(objective), evaluator(objective, spring)
+    feasible, evaluate = feasible_set(objective), evaluator(objective, penalty)
     if len(levels):
         landed = feasible.landed(x, levels)
         x = x if np.isnan(landed).any() else np.clip(landed, feasible.lower, feasible.upper)
-    return sketch(objective, feasible.repair(evaluate, evaluate(x)), spring)
+    return sketch(objective, feasible.repair(evaluate, evaluate(x)), penalty)
 
 
-def sketch(objective: Objective, point: Point, spring: Spring | None = None) -> Point:
+def sketch(objective: Objective, point: Point, penalty: Penalty | None = None) -> Point:
     """A minimum, found well enough to compare it with others."""
     return descend(
-        objective, point, tolerance=1e-5, max_steps=120, radius=0.3, spring=spring, may_leap=True
+        objective, point, tolerance=1e-5, max_steps=120, radius=0.3, penalty=penalty, may_leap=True
     )
 
 

@@ -6,7 +6,7 @@ above the cut-off. So the survey goes from valley to valley, the most remote fir
 floor of each it makes the same moves, and descends again after each:
 
 - Every plain parameter jumps to each of its bounds.
-- Every anchored parameter is pulled each way by a spring, until it is over a ridge or far uphill.
+- Every anchored parameter is pulled each way by a penalty, until it is over a ridge or far uphill.
   It cannot jump, as a small change in it alone separates extinction from recovery.
 """
 
@@ -18,12 +18,12 @@ import numpy as np
 
 from krillfit.core.interleaving import mapped
 from krillfit.core.progress import Progress
-from krillfit.inference.objective.objective import Objective
-from krillfit.inference.objective.point import Point
+from krillfit.inference.evaluation.point import Point
+from krillfit.inference.objective import Objective
 from krillfit.inference.search.starts import anchor_levels, sketch, sketch_from
 from krillfit.inference.solve.downhill import descend
 from krillfit.inference.solve.feasible_set import feasible_set
-from krillfit.inference.solve.spring import Axis, Spring, own_knee
+from krillfit.inference.solve.penalty import Axis, Penalty, own_knee
 
 _MOST_VALLEYS = 4  # from which moves are made
 _NEAR_MISS = 1.5  # in −lnL above the cut-off: a valley this high may still lead to a lower one
@@ -41,7 +41,7 @@ def survey(objective: Objective, best: Point, ceiling: float, progress: Progress
     visited = [best]
     for _ in range(_MOST_VALLEYS):
         make = partial(_moved, objective, visited[-1], ceiling + _FAR_UPHILL)
-        ends += [end for end in mapped(make, moves, objective.lanes, advance) if end is not None]
+        ends += [end for end in mapped(make, moves, objective.threads, advance) if end is not None]
         floor = _next_floor(objective, visited, ends, ceiling + _NEAR_MISS)
         if floor is None:
             break
@@ -135,14 +135,14 @@ def _pulled(objective: Objective, floor: Point, place: int, bound: float, highes
     point = floor
     for _ in range(_MOST_PULLS if stride > 0 else 0):
         aim += stride
-        spring = Spring(axis, aim, stiffness=10 / stride)
+        penalty = Penalty(axis, aim, stiffness=10 / stride)
         held = descend(
             objective,
-            spring.attach(point),
+            penalty.attach(point),
             tolerance=1e-4,
             max_steps=40,
             radius=0.3,
-            spring=spring,
+            penalty=penalty,
             may_leap=True,
         )
         released = held.without_rows(1)

@@ -1,15 +1,16 @@
 """The one verdict on a fit. It rests on the likelihood itself, never on a solver's flag."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from krillfit.core.findings import Finding, caution, unusable
 from krillfit.core.intervals import Interval
 from krillfit.core.wording import listing, number
-from krillfit.inference.objective.objective import Objective
-from krillfit.inference.objective.point import Point
+from krillfit.inference.evaluation.point import Point
+from krillfit.inference.objective import Objective
 from krillfit.inference.search.starts import SAME_MINIMUM
 from krillfit.inference.solve.curvature import FURTHER_GAIN, Curvature
 from krillfit.inference.solve.feasible_set import feasible_set
@@ -40,67 +41,84 @@ class Verdict:
     def converged(self) -> bool:
         return not self.failure
 
-    def warnings(self) -> Iterator[str]:
+    def findings(self, explained: Collection[str] = ()) -> Iterator[Finding]:
+        """A parameter's bound is not told if it has no data, or is `explained` by the caller."""
         if self.failure:
-            yield f"Not converged: {self.failure}"
-        if self.on_bound:
-            names = listing((f"{name} ({side})" for name, side in self.on_bound.items()), most=30)
-            yield (
+            yield unusable("not-converged", f"Not converged: {self.failure}")
+        on_bound = [name for name in self.on_bound if name not in (*explained, *self.no_data)]
+        if on_bound:
+            names = listing((f"{name} ({self.on_bound[name]})" for name in on_bound), most=30)
+            yield caution(
+                "on-bound",
                 f"On a bound: {names}. Such an estimate has no standard error, and its interval is "
                 "nominal. Widen the bound if it is arbitrary; if it is not, ask which assumption "
-                "pushes the estimate there."
+                "pushes the estimate there.",
+                on_bound,
             )
         if self.on_margin:
-            yield (
+            yield caution(
+                "on-margin",
                 f"At the edge of what is feasible: {listing(self.on_margin)}, only just. There are "
-                "no standard errors, and the intervals are nominal."
+                "no standard errors, and the intervals are nominal.",
+                self.on_margin,
             )
         if self.no_data:
-            yield (
+            yield caution(
+                "no-data",
                 "No data: near this fit, no observation responds to "
                 f"{listing(self.no_data, most=30)}, so the value shown is arbitrary. Fix it with "
-                "--set, or add observations."
+                "--set, or add observations.",
+                self.no_data,
             )
         for members in self.entangled:
-            yield (
+            yield caution(
+                "not-separable",
                 f"Cannot be told apart: {listing(members, most=30)} trade off against each other. "
-                "Fix or tie one of them, or add observations that separate them."
+                "Fix or tie one of them, or add observations that separate them.",
+                members,
             )
-        yield from self.profile_warnings()
+        yield from self.profile_findings()
         if self.stopped_bands:
-            yield (
+            yield caution(
+                "bands-stopped",
                 f"The bands may be too narrow: the search stopped short for {self.stopped_bands} "
-                "of their years, which trajectories.csv marks."
+                "of their years, which trajectories.csv marks.",
             )
         if self.rival_nll is not None:
-            values = listing(
-                f"{name} = {number(value)}" for name, value in self.rival_values.items()
-            )
-            yield (
+            values = (f"{name} = {number(value)}" for name, value in self.rival_values.items())
+            yield caution(
+                "rival-minimum",
                 f"Another minimum fits about as well, with −lnL {number(self.rival_nll, 6)} at "
-                f"{values}. Profile limits span both; standard errors describe only this one."
+                f"{listing(values)}. Profile limits span both; standard errors describe only this "
+                "one.",
+                self.rival_values,
             )
         if self.on_kink:
-            yield (
+            yield caution(
+                "on-kink",
                 "The fit lies on a kink of the likelihood, where a min or max in the model "
                 "switches. There is no Hessian there, so no standard errors; use the profile "
-                "limits."
+                "limits.",
             )
         if self.starts_at_best < self.starts:
-            yield self._disagreement()
+            yield caution("starts-disagree", self._disagreement())
 
-    def profile_warnings(self) -> Iterator[str]:
+    def profile_findings(self) -> Iterator[Finding]:
         if self.uninformed:
-            yield (
-                f"Not informed by the data: the interval spans the bounds for "
+            yield caution(
+                "not-informed",
+                "Not informed by the data: the interval spans the bounds for "
                 f"{listing(self.uninformed, most=30)}. Treat the value as an assumption, and try "
-                "both ends with --set."
+                "both ends with --set.",
+                self.uninformed,
             )
         if self.stopped_profiles:
-            yield (
+            yield caution(
+                "profile-stopped",
                 f"Profile stopped short of the cut-off: {listing(self.stopped_profiles)}. The "
                 "model could not be followed any further, so the true interval may be wider. "
-                "Look at the curve with `krillfit profile`."
+                "Look at the curve with `krillfit profile`.",
+                self.stopped_profiles,
             )
 
     def _disagreement(self) -> str:
@@ -164,7 +182,8 @@ def _rival(
     for point in rivals:
         distances = np.abs(point.x - best.x) / errors
         distances[on_ridge] = 0
-        if differing := [i for i in np.argsort(-distances)[:3] if distances[i] > 0.5]:
+        differing = [i for i in np.argsort(-distances)[:3] if distances[i] > 0.5]
+        if differing:
             return point.nll, {
                 space.free_names[i]: float(space.natural(point.x)[i]) for i in differing
             }

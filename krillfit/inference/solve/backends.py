@@ -47,9 +47,9 @@ class Backend:
         """matrix·triangle⁻¹."""
         return matrix @ bounded_step.inverse_of_triangle(triangle)
 
-    def whitened(self, matrix: Any, ruler: Any, kept: Any) -> Any:
-        """The `kept` columns of a matrix, in coordinates in which `ruler` measures plain length."""
-        return self.divided(matrix[:, kept], self.triangle(ruler[:, kept]))
+    def whitened(self, matrix: Any, scaling: Any, kept: Any) -> Any:
+        """The `kept` columns of a matrix, in the coordinates that `scaling` makes orthonormal."""
+        return self.divided(matrix[:, kept], self.triangle(scaling[:, kept]))
 
     def constrained_step(self, *problem: Any) -> Any:
         return bounded_step.constrained_step(*problem)
@@ -80,9 +80,9 @@ class _Traced(Backend):
     def divided(self, matrix: Any, triangle: Any) -> Any:
         return jax.lax.linalg.triangular_solve(triangle, matrix)
 
-    def whitened(self, matrix: Any, ruler: Any, kept: Any) -> Any:
+    def whitened(self, matrix: Any, scaling: Any, kept: Any) -> Any:
         mask = kept[jnp.newaxis]
-        triangle = self.triangle(jnp.vstack([ruler * mask, jnp.diag(1.0 - kept)]))
+        triangle = self.triangle(jnp.vstack([scaling * mask, jnp.diag(1.0 - kept)]))
         return self.divided(matrix * mask, triangle)
 
     def constrained_step(self, *problem: Any) -> Any:

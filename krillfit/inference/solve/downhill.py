@@ -2,12 +2,12 @@
 
 import math
 
-from krillfit.inference.objective.objective import Objective
-from krillfit.inference.objective.point import Evaluate, Point
-from krillfit.inference.solve.compiled_descent import Effort, compile_ahead, compiled_end
+from krillfit.inference.evaluation.point import Evaluate, Point
+from krillfit.inference.objective import Objective
+from krillfit.inference.solve.compiled_descent import DescentLimits, compile_ahead, compiled_end
 from krillfit.inference.solve.descent import Descent
 from krillfit.inference.solve.feasible_set import FeasibleSet, feasible_set
-from krillfit.inference.solve.spring import Spring
+from krillfit.inference.solve.penalty import Penalty
 
 
 def expect_many_descents(objective: Objective) -> None:
@@ -17,10 +17,10 @@ def expect_many_descents(objective: Objective) -> None:
         compile_ahead(objective)
 
 
-def evaluator(objective: Objective, spring: Spring | None) -> Evaluate:
-    if spring is None:
+def evaluator(objective: Objective, penalty: Penalty | None) -> Evaluate:
+    if penalty is None:
         return objective.local
-    return lambda x: spring.attach(objective.local(x))
+    return lambda x: penalty.attach(objective.local(x))
 
 
 def descend(
@@ -31,22 +31,22 @@ def descend(
     max_steps: int = 300,
     radius: float = 1,
     feasible: FeasibleSet | None = None,
-    spring: Spring | None = None,
+    penalty: Penalty | None = None,
     target: float = math.nan,
     may_leap: bool = False,
 ) -> Point:
-    """The end of a `Descent`. Any `spring` is attached to `start` already, and is to the end.
+    """The end of a `Descent`. Any `penalty` is attached to `start` already, and is to the end.
 
     `feasible` may have narrower bounds than the objective's own. Unless it `may_leap`, a descent
-    with a spring refuses a step on which the likelihood itself does far worse than predicted.
+    with a penalty refuses a step on which the likelihood itself does far worse than predicted.
     """
     if not math.isfinite(start.nll) or not len(start.x):
         return start
-    feasible, evaluate = feasible or feasible_set(objective), evaluator(objective, spring)
-    is_wary = spring is not None and not may_leap
+    feasible, evaluate = feasible or feasible_set(objective), evaluator(objective, penalty)
+    is_wary = penalty is not None and not may_leap
     if objective.compiles_descents:
-        effort = Effort(tolerance, target, radius, max_steps, is_wary)
-        x = compiled_end(objective, feasible, start, spring, effort)
+        effort = DescentLimits(tolerance, target, radius, max_steps, is_wary)
+        x = compiled_end(objective, feasible, start, penalty, effort)
         end = start if (x == start.x).all() else evaluate(x)
         if end.nll <= start.nll + tolerance:  # unless the two have rounded a margin differently
             return end

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from krillfit.core.model import Floats
-from krillfit.inference.objective.point import Point
+from krillfit.inference.evaluation.point import Point
 
 
 class Planes(NamedTuple):

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from krillfit.inference.objective.point import Point
+from krillfit.inference.evaluation.point import Point
 from krillfit.inference.solve.backends import Backend
 from krillfit.inference.solve.feasible_set import FeasibleSet
 from krillfit.inference.solve.kinks import planes_of
@@ -23,13 +23,13 @@ _MANY = 12  # parameters, from which an SVD is worth avoiding
 _ATTEMPTS, _NEWTON_STEPS = 20, 30
 
 
-class Region(NamedTuple):
+class DescentState(NamedTuple):
     """The state of a descent."""
 
     here: Point
     radius: Any
-    stride: Any  # the damping times the length of the last step, which changes slowly
-    correction: Any  # the secant estimate, in the coordinates of the feasible set's ruler
+    stride: Any  # the last damping × the last length. It changes slowly, so gives the next damping
+    correction: Any  # the secant estimate, in the coordinates of the scaling matrix D
     is_corrected: Any  # whether it is in use
     neighbours: tuple[Point, ...]  # points across a kink, kept once a short step has failed
     steps_left: Any
@@ -54,24 +54,24 @@ class _Attempt(NamedTuple):
     next_damping: Any
 
 
-def propose(feasible: FeasibleSet, now: Region, start: Any) -> Proposal:
+def propose(feasible: FeasibleSet, now: DescentState, start: Any) -> Proposal:
     """`start` is where the descent began, which bears on how lengths are measured."""
     backend, xp, here, radius = feasible.backend, feasible.backend.xp, now.here, now.radius
-    measure, planes = feasible.measure(here, start), planes_of(here, now.neighbours)
-    movable_ruler = feasible.ruler(here) * feasible.inside(here)[np.newaxis]
+    step_scaling, planes = feasible.step_scaling(here, start), planes_of(here, now.neighbours)
+    movable_scaling = feasible.scaling(here) * feasible.inside(here)[np.newaxis]
     rows = backend.triangle(xp.column_stack([here.root, here.scores]))
 
     def attempt(last: _Attempt) -> _Attempt:
         """Bounds and margins bend the step, so its damping is found by trial from a guess."""
         damping = last.next_damping
-        plain = damped(backend, rows, xp.sqrt(damping) * measure)
+        plain = damped(backend, rows, xp.sqrt(damping) * step_scaling)
         model = backend.branch(
             now.is_corrected,
-            lambda: _corrected(backend, *plain, movable_ruler, now.correction),
+            lambda: _corrected(backend, *plain, movable_scaling, now.correction),
             lambda: plain,
         )
         step = feasible.step(here, *model, planes)
-        length = xp.linalg.norm(measure @ step)
+        length = xp.linalg.norm(step_scaling @ step)
 
         is_long = length > 1.6 * radius
         is_short = (length < 0.4 * radius) & (damping > _LEAST_DAMPING) & (last.count < 3)
@@ -87,14 +87,14 @@ def propose(feasible: FeasibleSet, now: Region, start: Any) -> Proposal:
         return _Attempt(count, step, length, damping, too_little, too_much, next_damping)
 
     guess = backend.branch(
-        feasible.is_guided & (now.stride > 0),
+        feasible.has_auxiliaries & (now.stride > 0),
         lambda: xp.maximum(now.stride / radius, _LEAST_DAMPING),
-        lambda: _least_damping(feasible, here, rows, measure, radius),
+        lambda: _least_damping(feasible, here, rows, step_scaling, radius),
     )
     first = _Attempt(0, here.x, 0.0, 0.0, 0.0, np.inf, guess)
     found = backend.loop(lambda last: last.count < _ATTEMPTS, attempt, first)
 
-    way = movable_ruler @ found.step
+    way = movable_scaling @ found.step
     plain_fall = -here.rise(found.step) - (planes.rise(found.step) if planes else 0)
     corrected_fall = plain_fall - way @ now.correction @ way / 2
     predicted_fall = backend.choose(now.is_corrected, corrected_fall, plain_fall)
@@ -112,20 +112,22 @@ def damped(backend: Backend, rows: Any, damper: Any) -> tuple[Any, Any]:
 
 
 def _corrected(
-    backend: Backend, design: Any, offset: Any, ruler: Any, correction: Any
+    backend: Backend, design: Any, offset: Any, scaling: Any, correction: Any
 ) -> tuple[Any, Any]:
     """The same model with the correction added to its curvature, which is kept positive."""
-    xp, whitened = backend.xp, backend.divided(ruler, design)
+    xp, whitened = backend.xp, backend.divided(scaling, design)
     curvatures, axes = xp.linalg.eigh(whitened.T @ correction @ whitened)
     roots = xp.sqrt(xp.maximum(1 + curvatures, _LEAST_CURVATURE))
     return roots[:, np.newaxis] * (axes.T @ design), axes.T @ offset / roots
 
 
-def _least_damping(feasible: FeasibleSet, here: Point, rows: Any, measure: Any, radius: Any) -> Any:
+def _least_damping(
+    feasible: FeasibleSet, here: Point, rows: Any, step_scaling: Any, radius: Any
+) -> Any:
     """The least at which a step along the bounds that hold it back is within the radius."""
     backend, xp = feasible.backend, feasible.backend.xp
     design, offset = (
-        backend.whitened(rows[:, :-1], measure, ~feasible.is_pressed(here)),
+        backend.whitened(rows[:, :-1], step_scaling, ~feasible.is_pressed(here)),
         rows[:, -1],
     )
     if not design.size:

@@ -1,4 +1,8 @@
-"""The only module that knows jaxopt."""
+"""The first steps from a far start, by L-BFGS-B (Byrd et al. 1995), through jaxopt.
+
+Far from a minimum, the Gauss–Newton model is poor, and this needs only gradients. It is the only
+module that knows jaxopt.
+"""
 
 import math
 import warnings
@@ -8,15 +12,15 @@ import numpy as np
 from scipy.optimize import minimize
 
 from krillfit.core.model import Floats
-from krillfit.inference.objective.objective import Objective
-from krillfit.inference.objective.point import Point
+from krillfit.inference.evaluation.point import Point
+from krillfit.inference.objective import Objective
 
 with warnings.catch_warnings():
     warnings.filterwarnings("ignore", "JAXopt is no longer maintained", DeprecationWarning)
     from jaxopt import ScipyBoundedMinimize
 
-# Given inf or NaN, L-BFGS-B gives up at once; a large finite value makes it step back.
-_PENALTY = 1e10
+# OuterArguments inf or NaN, L-BFGS-B gives up at once; a large finite value makes it step back.
+_UNUSABLE = 1e10
 
 
 def _l_bfgs_b(fun: Any, x0: Floats, *, jac: Any, bounds: Any, maxiter: int, **_: Any) -> Any:
@@ -44,7 +48,7 @@ def quasi_newton(
         )
         nll, gradient = objective.gradient(x)
         if not math.isfinite(nll):
-            return np.float64(_PENALTY + start.nll), np.zeros_like(position)
+            return np.float64(_UNUSABLE + start.nll), np.zeros_like(position)
         if nll < least:
             best, least = x, nll
         return np.float64(nll), gradient * unit

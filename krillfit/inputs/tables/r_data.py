@@ -67,7 +67,7 @@ def frames(content: bytes, label: str) -> dict[str, Iterator[list[Any]]]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about encodings and attributes, which hold no data
             parsed = rdata.parser.parse_data(content)
-            reader = _Reader(
+            reader = _RFileReader(
                 rdata.conversion.SimpleConverter({}, default_encoding=parsed.extra.encoding)
             )
             found = {name: reader.rows(frame) for name, frame in reader.frames(parsed.object)}
@@ -81,7 +81,7 @@ def frames(content: bytes, label: str) -> dict[str, Iterator[list[Any]]]:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Reader:
+class _RFileReader:
     converter: Any  # rdata's
 
     def frames(self, stored: RObject) -> Iterator[tuple[str, RObject]]:

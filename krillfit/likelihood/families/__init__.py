@@ -4,7 +4,7 @@ To add one, subclass `Family` and list it in `FAMILIES`. No other code asks whic
 """
 
 from krillfit.core.names import Vocabulary
-from krillfit.likelihood.families.continuous import Gamma, Normal
+from krillfit.likelihood.families.continuous import Gamma, NormalFamily
 from krillfit.likelihood.families.counts import NegativeBinomial, Poisson
 from krillfit.likelihood.families.family import Family, Rows, normal_score
 from krillfit.likelihood.families.logged import Autoregressive, Censored, Lognormal, Student
@@ -17,7 +17,7 @@ FAMILIES: dict[str, Family] = {
     family.name: family
     for family in (
         LOGNORMAL,
-        Normal(),
+        NormalFamily(),
         Student(),
         Gamma(),
         Poisson(),

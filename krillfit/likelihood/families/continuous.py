@@ -21,7 +21,7 @@ from krillfit.likelihood.families.family import (
 )
 
 
-class Normal(Gaussian):
+class NormalFamily(Gaussian):
     name = "normal"
     aliases = ("gaussian",)
     dispersion = dispersion_parameter("sd", 1, 1e-6, 1e3, "the value's")

@@ -1,6 +1,5 @@
 """Foosa, the krill–predator–fishery model of Watters et al. (2013), also known as KPFM2."""
 
 from krillfit.models.foosa.assembly import build
-from krillfit.models.foosa.study import TRIALS, study
 
-__all__ = ["TRIALS", "build", "study"]
+__all__ = ["build"]

@@ -22,18 +22,18 @@ from krillfit.models.foosa.parameter_file import (
     ParameterFile,
     read_parameter_file,
 )
-from krillfit.models.scotia_sea import FIRST_YEAR, REGION_OF, number_aliases, subareas_of
+from krillfit.models.foosa.rewriting import rewritten
+from krillfit.models.foosa.study import DEFAULT_GAMMA, HISTORICAL_NEEDS, OPTIONS, study
+from krillfit.models.scotia_sea import ATLAS, FIRST_YEAR, REGION_OF, number_aliases
 
-OPTIONS = dict(zip(("1", "2", "3", "4", "6"), (*ALLOCATIONS, PULSE), strict=True))
-DEFAULT_GAMMA = 0.093
-HISTORICAL_NEEDS = "a catch for every SSMU in the block SSMU.INFO, not NA"
 # Recruits an adult, yearly growth, and the peak over the start. All are assumed.
 _MOST = {"seals": (0.7, 1.21, 41), "penguins": (0.4, 1.1, 1.8)}
 _LATEST_STOP = 999  # so that a calendar year is never taken for a year of the run
 
 
 def build(inputs: Inputs) -> Model:
-    file = read_parameter_file(*inputs.file("file"))
+    content, label = inputs.file("file")
+    file = read_parameter_file(content, label)
     length = inputs.setting("years", 38, least=1, most=limits.YEARS)
     years = range(FIRST_YEAR, FIRST_YEAR + length)
     data: dict[str, Any] = {**_structure(file), **file.arrays, **_fishery(inputs, file, length)}
@@ -62,10 +62,13 @@ def build(inputs: Inputs) -> Model:
         plausible=_plausible(list(homes)),
         baseline="The file as given",
         future=functools.partial(future_of, file.areas, stocks, data),
+        study=functools.partial(study, file.areas, data),
+        exporters={"foosa": functools.partial(rewritten, content, label)},
         populations={"krill": file.areas} | homes,
         years=years,
         data=data,
-        regions={name: areas for name, areas in regions.items() if areas} | subareas_of(file.areas),
+        regions={name: areas for name, areas in regions.items() if areas}
+        | ATLAS.subareas_of(file.areas),
         units=dict.fromkeys(
             ["krill", "catch", *homes, *(f"{g}_recruits" for g in homes)], "animals"
         ),

@@ -43,7 +43,7 @@ class Line:
 
 
 @dataclass(frozen=True)
-class Block:
+class FileBlock:
     label: str  # of the file
     title: str
     start: int  # the title's line
@@ -55,16 +55,16 @@ class Block:
         return InputError(f"{self.label}, block {self.title}, line {number}: {problem}")
 
 
-def read_blocks(content: bytes, label: str) -> dict[str, Block]:
+def read_blocks(content: bytes, label: str) -> dict[str, FileBlock]:
     """Every block, in the order that the original program needs."""
-    blocks: dict[str, Block] = {}
+    blocks: dict[str, FileBlock] = {}
     block = None
     for line in _lines(decode(content, label), label):
         title = _SPELLINGS.get(re.sub(r"[\W_]", "", line.cells[0]).upper())
         if title is not None and len(line.cells) == 1:
             if title in blocks:
                 raise blocks[title].error(line, f"this block began on line {blocks[title].start}.")
-            block = blocks[title] = Block(label, title, line.number, [], [])
+            block = blocks[title] = FileBlock(label, title, line.number, [], [])
         elif block is None:
             raise InputError(
                 f"{label}, line {line.number}: a Foosa parameter file begins with the block "
@@ -81,7 +81,7 @@ def read_blocks(content: bytes, label: str) -> dict[str, Block]:
     return {title: blocks[title] for title in HEADERS}
 
 
-def _missing(previous: Block | None) -> str:
+def _missing(previous: FileBlock | None) -> str:
     """Say where an absent block should be, and quote what may be its misspelt title."""
     if previous is None:
         return ", line 1: this block is missing."
@@ -125,7 +125,7 @@ def _plain(cell: str, *, has_points: bool) -> str:
     return cell.replace(",", ".") if _DECIMAL_COMMA.fullmatch(cell) else cell
 
 
-def write_blocks(blocks: Mapping[str, Block]) -> bytes:
+def write_blocks(blocks: Mapping[str, FileBlock]) -> bytes:
     """The original counts lines and splits on any white space, so cells hold none."""
     texts = []
     for title, block in blocks.items():

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from krillfit.compiling.constants import is_real
+from krillfit.core.division import ratio
 from krillfit.modelling.allocation import ALLOCATIONS
 from krillfit.models.foosa import fishery, season
 from krillfit.models.foosa.factors import COLUMNS, family
 from krillfit.models.foosa.fishery import PULSE, Quota
 from krillfit.models.foosa.season import Data, Forcing, State
-from krillfit.projection.management import ratio
 
 _GRAMS_A_MILLION_TONNES = 1e12
 

@@ -9,16 +9,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from krillfit.core.division import ratio
 from krillfit.core.future import Future
+from krillfit.core.model import Floats
 from krillfit.inputs.tables.dates import HALVES
+from krillfit.modelling.noise import assessment_cvs, lognormal, observed, spread
 from krillfit.models import monitoring
 from krillfit.models.foosa import fishery, season
 from krillfit.models.foosa.dynamics import with_factors
 from krillfit.models.foosa.fishery import Quota
 from krillfit.models.foosa.season import Data, Forcing, State
-from krillfit.projection import rules
-from krillfit.projection.management import ratio
-from krillfit.projection.trial_starts import assessment_cvs, spread
 
 if TYPE_CHECKING:
     from krillfit.inputs.model_inputs import Inputs
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 _GRAMS_A_TONNE = 1e6
 
 
-class _Now(NamedTuple):
+class FoosaState(NamedTuple):
     years: jax.Array  # projected so far
     state: State
     quota: Quota
@@ -34,12 +34,18 @@ class _Now(NamedTuple):
     first: State
 
 
+def seasonal_pattern(data: Data) -> tuple[Floats, Floats]:
+    """The mean year of CATCH.SETUP, as seasons × areas; and each of its years over that mean."""
+    seasons, pattern = len(data["M"]), data["catch_pattern"]
+    years = np.tile(pattern, (seasons, 1)).reshape(len(pattern), seasons, -1)
+    mean = years.mean(axis=0)
+    return mean, np.divide(years, mean, out=np.ones_like(years), where=mean > 0)
+
+
 def future_of(
     areas: Sequence[str], stocks: Sequence[tuple[str, str]], data: Data, inputs: Inputs, years: int
 ) -> Future:
-    seasons, pattern = len(data["M"]), data["catch_pattern"]
-    cycle = np.tile(pattern, (seasons, 1)).reshape(len(pattern), seasons, -1)
-    timing = cycle.mean(axis=0)
+    seasons, (timing, departures) = len(data["M"]), seasonal_pattern(data)
     order = (data["first_season"] + np.arange(seasons)) % seasons
     own = {
         "sigma": spread(inputs, "sigma", 0.7),
@@ -49,8 +55,7 @@ def future_of(
         "monitored": monitoring.monitored(areas, stocks),
         "is_rescaled": inputs.setting("rescale", False),
         "future_years": years,
-        # How each year of CATCH.SETUP departs from the mean year.
-        "pattern_cycle": np.divide(cycle, timing, out=np.ones_like(cycle), where=timing > 0),
+        "pattern_cycle": departures,
         "last_environment": data["environment"][
             (len(data["fishing_pattern"]) - 1) % len(data["environment"])
         ],
@@ -66,17 +71,18 @@ def future_of(
         noise=noise | ({"assessment": 1 + len(areas)} if inputs.setting("reassess", 0) else {}),
         seasons=[HALVES[s] if seasons == len(HALVES) else f"season {s + 1}" for s in order],
         timing=timing,
+        is_timing_whole=False,  # the original program lets a file take more or less than the catch
         shares=_shares,
         data=own,
     )
 
 
-def _start(_p: Mapping[str, Any], past: Mapping[str, Any]) -> _Now:
+def _start(_p: Mapping[str, Any], past: Mapping[str, Any]) -> FoosaState:
     none = jnp.zeros(past["last"].krill.shape[1])
-    return _Now(jnp.array(0), past["last"], Quota(none, none), jnp.array(False), past["last"])
+    return FoosaState(jnp.array(0), past["last"], Quota(none, none), jnp.array(False), past["last"])
 
 
-def _shares(p: Mapping[str, Any], data: Data, now: _Now) -> dict[str, jax.Array]:
+def _shares(p: Mapping[str, Any], data: Data, now: FoosaState) -> dict[str, jax.Array]:
     weights = fishery.first_weights(
         season.prepared(with_factors(p, data), is_fished=True), now.state
     )
@@ -84,8 +90,8 @@ def _shares(p: Mapping[str, Any], data: Data, now: _Now) -> dict[str, jax.Array]
 
 
 def _step(
-    p: Mapping[str, Any], data: Data, now: _Now, catch: jax.Array, noise: Data
-) -> tuple[_Now, dict[str, Any]]:
+    p: Mapping[str, Any], data: Data, now: FoosaState, catch: jax.Array, noise: Data
+) -> tuple[FoosaState, dict[str, Any]]:
     controls, first, seasons = data["controls"], now.first, len(data["M"])
     data = season.prepared(with_factors(p, data), is_fished=controls["level"] > 0)
     tonnes_each = (fishery.grams_each(data) / _GRAMS_A_TONNE)[np.newaxis]
@@ -104,10 +110,10 @@ def _step(
             return quota, given[k]
         (biomass_cv, share_cv), draws = data["assessment_cvs"], noise["assessment"]
         stock = first.krill[-1] @ tonnes_each[0]
-        gamma = rules.observed(
+        gamma = observed(
             controls["level"] / jnp.where(controls["is_rate"], 1, stock), biomass_cv, draws[0]
         )
-        errors = rules.observed(jnp.ones(()), share_cv, draws[1:])
+        errors = observed(jnp.ones(()), share_cv, draws[1:])
         fresh = fishery.reassessed(
             data, state, quota, controls["allocation"].astype(int), gamma, errors
         )
@@ -117,9 +123,7 @@ def _step(
         return quota, jnp.where(now.is_reassessed | is_due[k], own, given[k])
 
     forcing = Forcing(
-        boundaries=jnp.outer(
-            rules.lognormal(data["boundary_sigma"], noise["inflow"]), first.boundaries
-        ),
+        boundaries=jnp.outer(lognormal(data["boundary_sigma"], noise["inflow"]), first.boundaries),
         environment=jnp.full(seasons, data["last_environment"]),
         recruitment_error=data["sigma"] * noise["recruitment"] - data["sigma"] ** 2 / 2,
     )
@@ -133,7 +137,7 @@ def _step(
         now.state.numbers[0] / first.numbers[0],
         season.breeding_effort(data, after) / season.breeding_effort(data, first),
     )
-    return _Now(now.years + 1, after, quota, now.is_reassessed | is_due[-1], first), {
+    return FoosaState(now.years + 1, after, quota, now.is_reassessed | is_due[-1], first), {
         "krill": after.krill[0],
         **{group: after.numbers[0][slice(*span)] for group, span in data["groups"]},
         **{f"{group}_recruits": recruits[slice(*span)] for group, span in data["groups"]},

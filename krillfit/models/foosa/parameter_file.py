@@ -10,8 +10,8 @@ import numpy as np
 from krillfit.core import limits
 from krillfit.core.model import Flags, Floats
 from krillfit.core.names import fold
-from krillfit.models.foosa.blocks import Block, read_blocks
-from krillfit.models.foosa.sheet import Sheet, species_sheet
+from krillfit.models.foosa.blocks import FileBlock, read_blocks
+from krillfit.models.foosa.sheet import BlockSheet, species_sheet
 from krillfit.models.scotia_sea import SUBAREAS, proper_name
 
 TITLES = {"penguins": "PENGS", "seals": "SEALS", "whales": "WHALES", "fish": "FISH"}
@@ -43,22 +43,22 @@ class ParameterFile:
     notes: list[str]
 
 
-def predator_sheet(block: Block, ssmus: int, places: int, seasons: int) -> Sheet:
+def predator_sheet(block: FileBlock, ssmus: int, places: int, seasons: int) -> BlockSheet:
     once = dict.fromkeys(("Rage", "init.type", "init.value", "Jphi"), 1)
     seasonal = dict.fromkeys([*_SEASONAL, *(f"p{j + 1}" for j in range(places))], seasons)
     return species_sheet(block, once | seasonal, ssmus)
 
 
-def monitoring_sheet(block: Block, places: int) -> Sheet:
+def monitoring_sheet(block: FileBlock, places: int) -> BlockSheet:
     columns = ["index", "species", "season", "N.Points", "distribution", "multiplier", "SD"]
-    return Sheet(block, columns, places)
+    return BlockSheet(block, columns, places)
 
 
 @functools.lru_cache(maxsize=8)
 def read_parameter_file(content: bytes, label: str) -> ParameterFile:
     blocks = read_blocks(content, label)
     names = ["N.SSMU", "N.Bathtub", "N.season", "Timeseries.Yrs", "Krill.Rage", "Init.Season"]
-    setup = Sheet(blocks["SETUP"], [*names, "Base.Fishing.Option"], 1)
+    setup = BlockSheet(blocks["SETUP"], [*names, "Base.Fishing.Option"], 1)
     ssmus = int(setup.whole("N.SSMU", 1, limits.AREAS).item())
     places = ssmus + int(setup.whole("N.Bathtub", 0, limits.AREAS).item())
     seasons = int(setup.whole("N.season", 1, _MOST_SEASONS).item())
@@ -67,7 +67,7 @@ def read_parameter_file(content: bytes, label: str) -> ParameterFile:
     first_season = int(setup.whole("Init.Season", 1, seasons).item()) - 1
     is_ssmu = (np.arange(places) < ssmus)[:, np.newaxis]
 
-    info = Sheet(blocks["SSMU.INFO"], ["index", "name", "area", "historical catch"], places)
+    info = BlockSheet(blocks["SSMU.INFO"], ["index", "name", "area", "historical catch"], places)
     areas = _area_names(info, ssmus)
     arrays = {
         "area": info.positive("area")[:, 0],
@@ -91,7 +91,7 @@ def read_parameter_file(content: bytes, label: str) -> ParameterFile:
     )
 
 
-def _area_names(info: Sheet, ssmus: int) -> list[str]:
+def _area_names(info: BlockSheet, ssmus: int) -> list[str]:
     areas = [proper_name(name) for name in info.texts("name")[:ssmus]]
     taken = {"all", "south", "north", *SUBAREAS}
     for line, area in zip(info.block.rows, areas, strict=False):
@@ -105,7 +105,7 @@ def _area_names(info: Sheet, ssmus: int) -> list[str]:
     return areas
 
 
-def _predators(sheet: Sheet, group: str, places: int) -> tuple[list[Stock], dict[str, Floats]]:
+def _predators(sheet: BlockSheet, group: str, places: int) -> tuple[list[Stock], dict[str, Floats]]:
     initial = sheet.numbers("init.value")
     present = initial > 0
     ages = sheet.whole("Rage", 1, _MOST_AGE, used=present)
@@ -143,7 +143,7 @@ def _predators(sheet: Sheet, group: str, places: int) -> tuple[list[Stock], dict
     }
 
 
-def _anomaly(sheet: Sheet, present: Flags) -> dict[str, Floats]:
+def _anomaly(sheet: BlockSheet, present: Flags) -> dict[str, Floats]:
     """Survival follows consumption only where both of these are positive."""
     switch, share = (
         sheet.numbers(name, needed=False, used=present, least=-math.inf)
@@ -156,7 +156,7 @@ def _anomaly(sheet: Sheet, present: Flags) -> dict[str, Floats]:
     return {"Mswitch": np.where(acts, switch, 0.5), "Mprop": np.where(acts, share, 0)}
 
 
-def _krill(block: Block, is_ssmu: Flags, seasons: int) -> dict[str, Floats]:
+def _krill(block: FileBlock, is_ssmu: Flags, seasons: int) -> dict[str, Floats]:
     seasonal = dict.fromkeys(("M0", "Ralpha", "Rbeta", "Rphi"), seasons)
     sheet = species_sheet(block, {"wbar": 1, "init.density": 1} | seasonal, len(is_ssmu))
     most = sheet.numbers("Ralpha", used=is_ssmu)
@@ -174,13 +174,13 @@ def _krill(block: Block, is_ssmu: Flags, seasons: int) -> dict[str, Floats]:
 
 
 def _fishing(
-    blocks: Mapping[str, Block], ssmus: int, places: int, seasons: int
+    blocks: Mapping[str, FileBlock], ssmus: int, places: int, seasons: int
 ) -> dict[str, Floats]:
     pattern = _timed(blocks["CATCH.SETUP"], ["fraction"] * ssmus, range(1, ssmus * seasons + 1))
     monitoring_sheet(blocks["FISHING.OPTION5.SETUP"], places)
-    threshold = Sheet(blocks["THESHOLD.DENSITY"], ["threshold"] * ssmus, 1, or_one=True)
-    available = Sheet(blocks["AVAILABLE.FRACTION"], ["fraction"] * places, 1, or_one=True)
-    competition = Sheet(blocks["COMPETITION.MATRIX"], ["label", *["coefficient"] * 5], places)
+    threshold = BlockSheet(blocks["THESHOLD.DENSITY"], ["threshold"] * ssmus, 1, or_one=True)
+    available = BlockSheet(blocks["AVAILABLE.FRACTION"], ["fraction"] * places, 1, or_one=True)
+    competition = BlockSheet(blocks["COMPETITION.MATRIX"], ["label", *["coefficient"] * 5], places)
     return {
         "catch_pattern": pattern.numbers("fraction"),
         "threshold": threshold.numbers("threshold")[0],
@@ -189,16 +189,16 @@ def _fishing(
     }
 
 
-def _timed(block: Block, columns: list[str], rows: int | range) -> Sheet:
+def _timed(block: FileBlock, columns: list[str], rows: int | range) -> BlockSheet:
     """A block whose rows begin with a year and a season, which are numbers but go unused."""
-    sheet = Sheet(block, ["year", "season", *columns], rows)
+    sheet = BlockSheet(block, ["year", "season", *columns], rows)
     sheet.numbers("year", least=-math.inf)
     sheet.numbers("season", least=-math.inf)
     return sheet
 
 
-def _movement(block: Block, places: int, seasons: int) -> Floats:
-    sheet = Sheet(block, ["label", *["rate"] * (seasons * places)], places)
+def _movement(block: FileBlock, places: int, seasons: int) -> Floats:
+    sheet = BlockSheet(block, ["label", *["rate"] * (seasons * places)], places)
     rates = sheet.numbers("rate").reshape(places, seasons, places)
     sheet.refuse(
         rates[range(places), :, range(places)] > 0, "krill cannot move from an area to itself."
@@ -206,7 +206,7 @@ def _movement(block: Block, places: int, seasons: int) -> Floats:
     return rates.swapaxes(0, 1)
 
 
-def _series(block: Block, boundaries: int, rows: int) -> dict[str, Floats]:
+def _series(block: FileBlock, boundaries: int, rows: int) -> dict[str, Floats]:
     sheet = _timed(block, [*["boundary count"] * boundaries, "environmental index"], rows)
     return {
         "boundaries": sheet.numbers("boundary count"),

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from pathlib import Path
 
 from krillfit.core.wording import listing
 from krillfit.models.foosa import factors
@@ -12,14 +13,16 @@ from krillfit.models.foosa.parameter_file import (
     predator_sheet,
     read_parameter_file,
 )
-from krillfit.models.foosa.sheet import Sheet
+from krillfit.models.foosa.sheet import BlockSheet
 
 _NUMBER = r"-?[0-9]+(\.[0-9]*)?"
 _HARMLESS = re.compile(rf"runif\(n=[0-9]+,min={_NUMBER},max={_NUMBER}\)")
 _USUAL = "runif(n=100,min=5,max=45)"
 
 
-def rewritten(content: bytes, label: str, values: Mapping[str, float]) -> tuple[bytes, list[str]]:
+def rewritten(
+    content: bytes, label: str, values: Mapping[str, float], path: Path
+) -> tuple[bytes, list[str]]:
     """The file with each stock's factors multiplied in, and any warnings about using it in R."""
     file, blocks = read_parameter_file(content, label), read_blocks(content, label)
     ssmus, places = len(file.areas), len(file.arrays["area"])
@@ -43,10 +46,12 @@ def rewritten(content: bytes, label: str, values: Mapping[str, float]) -> tuple[
             "The original R program cannot run this file: it needs a boundary area, and a number "
             f"of areas that divides 18. This has {ssmus} SSMUs and {places - ssmus} boundaries."
         )
+    if "csv" in str(path):
+        warnings.append("The original R program refuses a path with csv in it, so rename the file.")
     return write_blocks(blocks), warnings
 
 
-def _disarm(sheet: Sheet) -> list[str]:
+def _disarm(sheet: BlockSheet) -> list[str]:
     """The original program runs each distribution as R code, so only `runif` is written."""
     (place,), replaced = sheet.places("distribution"), []
     for line in sheet.block.rows:

@@ -9,14 +9,14 @@ import numpy as np
 from krillfit.core.errors import shorten
 from krillfit.core.model import Flags, Floats
 from krillfit.core.wording import counted
-from krillfit.models.foosa.blocks import Block
+from krillfit.models.foosa.blocks import FileBlock
 
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 
 
-class Sheet:
+class BlockSheet:
     def __init__(
-        self, block: Block, columns: Sequence[str], rows: int | range, *, or_one: bool = False
+        self, block: FileBlock, columns: Sequence[str], rows: int | range, *, or_one: bool = False
     ) -> None:
         """`columns` names each cell of a row. If `or_one`, one value may stand for them all."""
         self.block, self.columns = block, list(columns)
@@ -83,7 +83,7 @@ class Sheet:
             raise self.block.error(self.block.rows[row], problem)
 
 
-def species_sheet(block: Block, repeats: Mapping[str, int], rows: int) -> Sheet:
+def species_sheet(block: FileBlock, repeats: Mapping[str, int], rows: int) -> BlockSheet:
     """A block whose first header names its columns, in any order, after two of labels."""
     spellings = {name.casefold(): name for name in repeats}
     header = block.headers[0] if block.headers else None
@@ -96,4 +96,4 @@ def species_sheet(block: Block, repeats: Mapping[str, int], rows: int) -> Sheet:
             )
     while block.rows and not names[-1] and len(names) + 2 > len(block.rows[0].cells):
         names.pop()  # a remark at the end of the header
-    return Sheet(block, ["index", "name", *names], rows)
+    return BlockSheet(block, ["index", "name", *names], rows)

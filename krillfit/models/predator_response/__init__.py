@@ -1,5 +1,6 @@
 """The krill–predator models of Butterworth and Thomson (1995)."""
 
-from krillfit.models.predator_response.assembly import TRIALS, study
+from krillfit.models.predator_response.assembly import study
+from krillfit.models.predator_response.response import exhibits
 
-__all__ = ["TRIALS", "study"]
+__all__ = ["exhibits", "study"]

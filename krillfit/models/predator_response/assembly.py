@@ -1,46 +1,29 @@
-"""The study of Butterworth and Thomson (1995): its settings, its cases and its own tables."""
+"""The study of Butterworth and Thomson (1995): its settings and its cases."""
 
 from __future__ import annotations
 
-import functools
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 import pandas as pd
 
-from krillfit.compiling.constants import Constants
 from krillfit.core.errors import InputError
+from krillfit.core.future import Future
 from krillfit.core.labels import ALL_AREAS
-from krillfit.core.model import Floats
-from krillfit.core.wording import listing
+from krillfit.core.model import Floats, Model
+from krillfit.core.rules import Rule, fixed
+from krillfit.core.study import Case, Request, Scenario, Study
 from krillfit.models.predator_response import one_way, predators, two_way
 from krillfit.models.predator_response.predators import Predators
-from krillfit.projection.rules import Rule, fixed
-from krillfit.projection.study import (
-    UNFISHED,
-    Case,
-    Layout,
-    Request,
-    Scenario,
-    Source,
-    Start,
-    Study,
-)
-from krillfit.projection.tally import Tally, divide
-from krillfit.projection.trial import Data, Path, World
+from krillfit.models.predator_response.response import ONE_WAY, Response, last_years
 
 if TYPE_CHECKING:
     from krillfit.inputs.model_inputs import Inputs
 
-TRIALS = 2000
-_YEARS = 200
 _RATES, _MAIN_RATE = (0.01, 0.02, 0.04, 0.05, 0.07, 0.1), 0.02
 _SAMPLE_YEARS, _SAMPLE_RUNS = 200, 5000  # of unfished krill, for its median and quantiles
-_ONE_WAY = "one-way"
 # p is the share of years that are bad, and q the share that are bad or poor. rho is the clutch.
 _SPECIES = pd.DataFrame(
     [
@@ -69,22 +52,6 @@ _INPUTS = [
     ),
     ("assumed", "The two-way model's c = 0.05, and that its krill stops at zero."),
 ]
-
-
-def _world(model: Any, first_draws: int, species: pd.DataFrame) -> World:
-    constants = Constants({"oldest": int(species["T"].max())})
-    return World(
-        model.begin, model.year, model.census, (ALL_AREAS,), first_draws, 1, constants, _notes, 500
-    )
-
-
-def _notes(_data: Data, path: Path) -> dict[str, jax.Array]:
-    """The last quarter of the years, by which the start is forgotten."""
-    return {"ending": path.abundance[-math.ceil(len(path.limits) / 4) :]}
-
-
-def _animals(species: pd.DataFrame) -> Predators:
-    return Predators(*(species[name].to_numpy(float) for name in Predators._fields))
 
 
 def _read_species(inputs: Inputs) -> pd.DataFrame:
@@ -125,7 +92,7 @@ def _thresholds(species: pd.DataFrame, samples: Mapping[str, Floats]) -> pd.Data
 
 def _feasibility(species: pd.DataFrame) -> pd.DataFrame:
     """Table 3, with what follows from each predator's rates when krill is steady."""
-    animals = _animals(species)
+    animals = Predators.of(species)
     least, most = predators.feasible_range(animals, species.rho.to_numpy())
     beta = predators.crowding(animals)
     table = pd.DataFrame(
@@ -135,33 +102,53 @@ def _feasibility(species: pd.DataFrame) -> pd.DataFrame:
         feasible=(least < animals.J) & (most > animals.J),
         beta=beta,
         b_at_extinction=[
-            predators.extinction_level(_animals(species.loc[[name]])) if own > 0 else math.nan
+            predators.extinction_level(Predators.of(species.loc[[name]])) if own > 0 else math.nan
             for name, own in zip(species.index, beta, strict=True)
         ],
     )
 
 
-def _case(
-    name: str, world: World, species: pd.DataFrame, data: Data, request: Request, own: Rule
-) -> Case:
-    populations = [(group, ALL_AREAS) for group in ("krill", *species.index)]
-    start = Start(
-        world,
-        Layout(populations, 1),
-        {**data, "animals": _animals(species)},
-        np.ones(1),
-        np.zeros(len(populations), bool),
+def _model(species: pd.DataFrame, data: Mapping[str, Any], *, is_one_way: bool) -> Model:
+    """Krill and the predators are measured against their unfished levels, so all start at 1."""
+    groups = ["krill", *species.index]
+    data = {
+        **data,
+        **Predators.of(species)._asdict(),
+        "predators": tuple(species.index),
+        "oldest": int(species["T"].max()),
+    }
+    if is_one_way:
+        future = Future(
+            one_way.step,
+            lambda _p, _past: one_way.start(data),
+            noise={"krill": 1},
+            shares=one_way.surveyed_stock,
+            burn_in=one_way.burn_in,
+            burn_in_noise=len(one_way.AGES) + 2,
+        )
+    else:
+        future = Future(two_way.step, lambda _p, _past: two_way.start(data), noise={"krill": 1})
+    return Model(
+        dynamics=lambda _p, _data: dict.fromkeys(groups, np.ones((1, 1))),
+        parameters=[],
+        populations={group: [ALL_AREAS] for group in groups},
+        years=[1],
+        data=data,
+        future=future,
     )
-    shipped = {own.__name__: own, "fixed": fixed, "proportional": two_way.proportional}
-    scenarios = [
-        Scenario(label, rate, rule, is_main=rate == (*request.gammas, _MAIN_RATE)[0])
-        for label, rule in request.chosen_rules(shipped).items()
+
+
+def _scenarios(request: Request, usual: Rule) -> list[Scenario]:
+    known = {usual.__name__: usual, "fixed": fixed, "proportional": two_way.proportional}
+    main_rate = request.gammas[0] if request.gammas else _MAIN_RATE
+    return [
+        Scenario(name, rate, rule, is_rate=True, is_main=rate == main_rate)
+        for name, rule in request.chosen_rules(known).items()
         for rate in sorted(request.gammas or _RATES)
     ]
-    return Case(name, {1: start}, scenarios)
 
 
-def study(request: Request, inputs: Inputs, _sources: Sequence[Source]) -> Study:
+def study(request: Request, inputs: Inputs) -> Study:
     request.refuse("predator-response", catch="give --gamma", allocation="it has one area")
     mortality = inputs.setting("M", 0.7, least=0.05, most=1.8)
     sigma = inputs.setting("sigma", 0.5, least=0, most=3)
@@ -194,79 +181,34 @@ def study(request: Request, inputs: Inputs, _sources: Sequence[Source]) -> Study
         )
 
     structured = {
-        "schedule": ages,
+        **ages._asdict(),
         "surveyed": getattr(ages, survey),
         "survey_cv": inputs.setting("cv[survey]", 0.3, least=0, most=5),
         "sigma": sigma,
         "K": np.median(biomass),
         "P0": np.median(spawning),
     }
-    world = _world(one_way, len(one_way.AGES) + 2, species)
-    cases = [_case(_ONE_WAY, world, species, structured, request, fixed)]
-    world = _world(two_way, 0, species)
-    cases += [
-        _case(
-            f"two-way {name}", world, species.loc[[name]], aggregate, request, two_way.proportional
-        )
-        for name in species.index
+    by_case = {ONE_WAY: species}
+    cases = [
+        Case(ONE_WAY, _model(species, structured, is_one_way=True), _scenarios(request, fixed))
     ]
-    findings = _Findings(cases, species, mortality, aggregate["c"])
+    for predator in species.index:
+        name, own = f"two-way {predator}", species.loc[[predator]]
+        model = _model(own, aggregate, is_one_way=False)
+        cases.append(Case(name, model, _scenarios(request, two_way.proportional)))
+        by_case[name] = own
+
+    tables = {"thresholds": thresholds, "feasibility": feasibility}
     return Study(
         "Butterworth and Thomson (1995): how predators respond to krill fishing",
-        cases,
-        request.years or _YEARS,
-        0,
-        "Harvest rate: γ (one-way) or F (two-way)",
-        "unfished median biomass",
+        trials=2000,
+        years=200,
+        catch_unit="unfished median biomass",
+        level_label="Harvest rate: γ (one-way) or F (two-way)",
+        cases=cases,
+        takes=["gamma", "rule"],
+        statistics=last_years,
+        conclude=Response(by_case, mortality, aggregate["c"], tables).conclude,
+        trials_at_once=500,
         inputs=_INPUTS,
-        conclude=functools.partial(
-            findings.conclude, {"thresholds": thresholds, "feasibility": feasibility}
-        ),
     )
-
-
-@dataclass(frozen=True)
-class _Findings:
-    cases: Sequence[Case]
-    species: pd.DataFrame
-    mortality: float
-    c: float
-
-    def conclude(
-        self, tables: Mapping[str, pd.DataFrame], tallies: Mapping[str, Sequence[Tally]]
-    ) -> tuple[dict[str, pd.DataFrame], list[str]]:
-        response = pd.concat(
-            [table for case in self.cases for table in self._response(case, tallies[case.name])],
-            ignore_index=True,
-        )
-        names = tables["feasibility"].query("not feasible").predator
-        warnings = [f"J is outside its feasible range for {listing(names)}."] if len(names) else []
-        return {"response": response, **tables}, warnings
-
-    def _response(self, case: Case, tallies: Sequence[Tally]) -> Iterator[pd.DataFrame]:
-        """The paper's measure: the final median over the unfished median of the last years."""
-        names = [group for group, _ in case.first.layout.populations[1:]]
-        animals = _animals(self.species.loc[names])
-        reference = np.median(tallies[0].every("ending")[:, :, 1:], axis=0).mean(axis=0)
-        unfished = replace(UNFISHED, rule=two_way.proportional)
-        for scenario, tally in zip([unfished, *case.scenarios], tallies, strict=True):
-            ending = tally.every("ending")
-            median = float(np.median(ending[:, :, 0]))
-            steady: tuple[Any, Any] = (median, predators.equilibrium(animals, median))
-            if case.name != _ONE_WAY:
-                steady = (math.nan, math.nan)
-                if scenario.rule is two_way.proportional:
-                    steady = two_way.equilibrium(animals, self.mortality, self.c, scenario.level)
-            yield pd.DataFrame(
-                {
-                    "model": case.name.split()[0],
-                    "predator": names,
-                    "strategy": scenario.strategy,
-                    "level": scenario.level,
-                    "median_krill": median,
-                    "deterministic_krill": steady[0],
-                    "deterministic": steady[1],
-                    "stochastic": divide(np.median(ending[:, -1, 1:], axis=0), reference),
-                    "reference": reference,
-                }
-            )

@@ -3,17 +3,17 @@
 The krill model is a reconstruction. Time t is the share of the year since 1 November.
 """
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from krillfit.modelling.noise import observed
 from krillfit.modelling.removals import mortality_for
 from krillfit.models.predator_response import predators
-from krillfit.models.predator_response.predators import Colony
-from krillfit.projection.rules import observed
-from krillfit.projection.trial import Data, Year, pulse_year
+from krillfit.models.predator_response.predators import Colony, Predators
 
 AGES = np.arange(8.0)
 _FISHING_TIMES = 1 / 12 + (np.arange(6) + 0.5) / 24
@@ -22,7 +22,8 @@ _FEBRUARY = 0.25
 _MOST_MORTALITY = 1.5
 _HINGE = 0.2  # recruitment falls once the spawning biomass is under this share of P₀
 
-State = tuple[jax.Array, Colony]
+Data = Mapping[str, Any]
+State = tuple[jax.Array, Colony, jax.Array]  # krill at age, the predators, and the first survey
 
 
 class Schedule(NamedTuple):
@@ -63,7 +64,7 @@ def krill_year(
     data: Data, numbers: jax.Array, limit: jax.Array, noise: jax.Array
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """Next year's numbers, the catch, and the spawning biomass."""
-    ages: Schedule = data["schedule"]
+    ages = Schedule(*(data[name] for name in Schedule._fields))
     available = numbers[:, np.newaxis] * ages.catchable
 
     def caught(rate: jax.Array) -> jax.Array:
@@ -76,23 +77,34 @@ def krill_year(
     return jnp.append(recruits, escaped[:-1] * ages.survival[1]), caught(rate), spawning
 
 
-def begin(data: Data, noise: jax.Array) -> tuple[State, jax.Array]:
-    """Year 0 is surveyed, and not fished. Catches are in units of K."""
-    numbers = jnp.exp(data["sigma"] * noise[:-2]) * data["schedule"].survival
-    surveyed = observed(numbers @ data["surveyed"], data["survey_cv"], noise[-2])
+def start(data: Data) -> State:
+    """The unfished predators. `burn_in` gives each trial its krill."""
+    colony = predators.unfished(Predators.of(data), data["oldest"])
+    return jnp.zeros(len(AGES)), colony, jnp.ones(())
+
+
+def burn_in(_p: Any, data: Data, state: State, noise: jax.Array) -> tuple[State, Data]:
+    """Year 0 has random recruits at every age. It is surveyed, and is not fished."""
+    numbers = jnp.exp(data["sigma"] * noise[:-2]) * data["survival"]
+    surveyed = observed(numbers @ data["surveyed"], data["survey_cv"], noise[-2]) / data["K"]
     numbers, _, _ = krill_year(data, numbers, jnp.zeros(()), noise[-1])
-    colony = predators.unfished(data["animals"], data["oldest"])
-    return (numbers, colony), (data["level"] * surveyed / data["K"])[np.newaxis]
+    colony = state[1]
+    return (numbers, colony, surveyed), predators.populations(data, _b(data, numbers), colony)
 
 
-def census(data: Data, state: State) -> jax.Array:
-    return jnp.append(state[0] @ data["schedule"].november / data["K"], state[1].adults)
+def surveyed_stock(_p: Any, _data: Data, state: State) -> dict[str, jax.Array]:
+    """The catch is γ times this."""
+    return {"stock": state[2]}
 
 
-def year(
-    data: Data, _y: jax.Array, state: State, limits: jax.Array, noise: jax.Array
-) -> tuple[State, Year]:
-    numbers, catch, _ = krill_year(data, state[0], limits[0] * data["K"], noise[0])
-    state = (numbers, predators.year(data["animals"], state[1], census(data, state)[0]))
-    krill = census(data, state)[:1]
-    return state, pulse_year(krill, (catch / data["K"])[np.newaxis], limits, krill=krill)
+def _b(data: Data, numbers: jax.Array) -> jax.Array:
+    return numbers @ data["november"] / data["K"]
+
+
+def step(_p: Any, data: Data, state: State, limit: jax.Array, noise: Data) -> tuple[State, Data]:
+    """Catches are in units of K."""
+    numbers, colony, surveyed = state
+    colony = predators.year(Predators.of(data), colony, _b(data, numbers))
+    numbers, catch, _ = krill_year(data, numbers, limit[0] * data["K"], noise["krill"][0])
+    output = predators.populations(data, _b(data, numbers), colony)
+    return (numbers, colony, surveyed), output | {"catch": catch / data["K"]}

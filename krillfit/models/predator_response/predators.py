@@ -3,11 +3,13 @@
 b is krill over its unfished median, and n is breeding females over their unfished number.
 """
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from scipy.optimize import brentq
 
 from krillfit.core.model import Floats
@@ -22,6 +24,14 @@ class Predators(NamedTuple):
     alpha_J: Any
     T: Any  # the age at first breeding
     floor: Any  # the share of survival that is left with no krill
+
+    @classmethod
+    def of(cls, columns: Any) -> "Predators":
+        """From a model's data, or from a table with a row for each predator."""
+        values = (columns[name] for name in cls._fields)
+        return cls(
+            *(each.to_numpy(float) if isinstance(each, pd.Series) else each for each in values)
+        )
 
 
 def _response(animals: Predators, x: Any) -> Any:
@@ -84,3 +94,8 @@ def year(animals: Predators, colony: Colony, b: jax.Array) -> Colony:
     young = jnp.where(is_newborn, born[np.newaxis], colony.young * survival[np.newaxis])
     waiting = jnp.concatenate([young[1:], jnp.zeros_like(young[:1])])
     return Colony(adults * survival + young[0], waiting)
+
+
+def populations(data: Mapping[str, Any], krill: jax.Array, colony: Colony) -> dict[str, jax.Array]:
+    """As a step returns them."""
+    return {"krill": krill, **dict(zip(data["predators"], colony.adults, strict=True))}

@@ -1,6 +1,7 @@
 """The two-way model: one predator eats from an aggregate krill stock, and depends on it."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -9,14 +10,14 @@ import numpy as np
 from scipy.optimize import brentq
 
 from krillfit.core.model import Floats
+from krillfit.core.rules import Monitoring
 from krillfit.models.predator_response import predators
 from krillfit.models.predator_response.predators import Colony, Predators
-from krillfit.projection.rules import Monitoring
-from krillfit.projection.trial import Data, Year, pulse_year
 
 _GROWTH = 0.85
 _LAG = 2
 
+Data = Mapping[str, Any]
 State = tuple[jax.Array, Colony]  # b now and in earlier years, and the predators
 
 
@@ -31,25 +32,19 @@ def _renewed(survival: Any, now: Any, parents: Any, luck: Any) -> Any:
     return now * survival + _GROWTH * luck * parents * (1 - crowding * parents)
 
 
-def begin(data: Data, _noise: jax.Array) -> tuple[State, jax.Array]:
-    colony = predators.unfished(data["animals"], data["oldest"])
-    return (jnp.ones(_LAG + 1), colony), jnp.full(1, data["level"])
+def start(data: Data) -> State:
+    return jnp.ones(_LAG + 1), predators.unfished(Predators.of(data), data["oldest"])
 
 
-def census(_data: Data, state: State) -> jax.Array:
-    return jnp.append(state[0][0], state[1].adults)
-
-
-def year(
-    data: Data, _y: jax.Array, state: State, limits: jax.Array, noise: jax.Array
-) -> tuple[State, Year]:
-    (past, colony), animals = state, data["animals"]
+def step(_p: Any, data: Data, state: State, limit: jax.Array, noise: Data) -> tuple[State, Data]:
+    (past, colony), animals = state, Predators.of(data)
     eaten = data["c"] * predators.adult_survival(animals, past[0]) * colony.adults
-    luck = jnp.exp(data["growth_sigma"] * noise[0])
+    luck = jnp.exp(data["growth_sigma"] * noise["krill"][0])
     left = jnp.maximum(0, _renewed(data["survival"], past[0], past[-1], luck) - eaten)
-    catch = jnp.minimum(limits, left)
-    state = (jnp.concatenate([left - catch, past[:-1]]), predators.year(animals, colony, past[0]))
-    return state, pulse_year(left - catch, catch, limits, krill=left - catch)
+    catch = jnp.minimum(limit, left)
+    colony = predators.year(animals, colony, past[0])
+    output = predators.populations(data, left - catch, colony) | {"catch": catch}
+    return (jnp.concatenate([left - catch, past[:-1]]), colony), output
 
 
 def equilibrium(animal: Predators, mortality: float, c: float, rate: float) -> tuple[float, float]:

@@ -25,6 +25,7 @@ from krillfit.models.smom.geography import (
     read_sst,
 )
 from krillfit.models.smom.groups import with_groups
+from krillfit.models.smom.study import study
 
 if TYPE_CHECKING:
     from krillfit.inputs.model_inputs import Inputs
@@ -66,6 +67,7 @@ def build(inputs: Inputs) -> Model:
         observables=seen,
         plausible=parameters.plausible(geography),
         future=functools.partial(future_of, geography, data),
+        study=functools.partial(study, areas),
         populations={"krill": areas} | {g: [p.area for p in geography.members(g)] for g in groups},
         years=years,
         data=data,

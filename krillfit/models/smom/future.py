@@ -16,14 +16,13 @@ from krillfit.core.future import Future
 from krillfit.core.model import Floats
 from krillfit.inputs.tables.dates import HALVES
 from krillfit.modelling.allocation import allocation_weights
+from krillfit.modelling.noise import lognormal, spread
 from krillfit.models import monitoring
 from krillfit.models.scotia_sea import FIRST_YEAR
 from krillfit.models.smom import krill, observables, predators
 from krillfit.models.smom.departures import departures, past_drivers
 from krillfit.models.smom.dynamics import State, food, krill_step, year
 from krillfit.models.smom.geography import Geography, fished_seasons, read_sst
-from krillfit.projection import rules
-from krillfit.projection.trial_starts import spread
 
 if TYPE_CHECKING:
     from krillfit.inputs.model_inputs import Inputs
@@ -31,7 +30,7 @@ if TYPE_CHECKING:
 Data = Mapping[str, Any]
 
 
-class _Now(NamedTuple):
+class SmomState(NamedTuple):
     years: jax.Array  # projected so far
     stocks: State
     drivers: dict[str, jax.Array]  # of the departures
@@ -100,11 +99,11 @@ def _timing(recent: Floats, zone: np.ndarray, usual: Floats) -> Floats:
     return recent / recent.sum(axis=0)
 
 
-def _start(data: Data, p: Mapping[str, Any], past: Mapping[str, Any]) -> _Now:
+def _start(data: Data, p: Mapping[str, Any], past: Mapping[str, Any]) -> SmomState:
     biomass, capacity = past["krill"][:, -1], past["K"]
     numbers = jnp.concatenate([past[group][:, -1] for group, _ in data["groups"]])
     traits, _ = predators.biology(p, data, food(data["initial_krill"], capacity, data))
-    return _Now(
+    return SmomState(
         jnp.array(0),
         (biomass, numbers, past["young"]),
         {name: rows[-1] for name, rows in past_drivers(p, data).items()},
@@ -115,14 +114,14 @@ def _start(data: Data, p: Mapping[str, Any], past: Mapping[str, Any]) -> _Now:
     )
 
 
-def _shares(p: Mapping[str, Any], data: Data, now: _Now) -> dict[str, jax.Array]:
+def _shares(p: Mapping[str, Any], data: Data, now: SmomState) -> dict[str, jax.Array]:
     biomass, numbers, _ = now.stocks
     demand = jnp.sum(krill.home_demand(p, data, biomass, numbers), axis=0)
     weights = allocation_weights(data["historical_catch"], demand, biomass)
     return weights | {"recent": data["recent_catch"]}
 
 
-def _drivers(p: Mapping[str, Any], data: Data, now: _Now, noise: Data) -> dict[str, jax.Array]:
+def _drivers(p: Mapping[str, Any], data: Data, now: SmomState, noise: Data) -> dict[str, jax.Array]:
     """The fit has the krill of its last year, and the recruitment of any unfinished block."""
     drivers = dict(now.drivers)
     if "krill" in drivers:
@@ -138,8 +137,8 @@ def _drivers(p: Mapping[str, Any], data: Data, now: _Now, noise: Data) -> dict[s
 
 
 def _step(
-    p: Mapping[str, Any], data: Data, now: _Now, catch: jax.Array, noise: Data
-) -> tuple[_Now, dict[str, Any]]:
+    p: Mapping[str, Any], data: Data, now: SmomState, catch: jax.Array, noise: Data
+) -> tuple[SmomState, dict[str, Any]]:
     (biomass, numbers, _), drivers = now.stocks, _drivers(p, data, now, noise)
     moved = departures(p, data, drivers)
     traits, luck = predators.in_year(now.traits, p, moved, data)
@@ -148,7 +147,7 @@ def _step(
     # A seal or a whale has at most one young a year.
     is_capped = np.isin(data["kinds"], ["seals", "whales"])[data["group"]]
     most = jnp.where(is_capped, 1 / p["P"][data["places"]["P"]], jnp.inf)
-    success = jnp.minimum(success * rules.lognormal(data["sigma_BR"], noise["breeding"]), most)
+    success = jnp.minimum(success * lognormal(data["sigma_BR"], noise["breeding"]), most)
 
     sst = data["future_sst"][now.years % len(data["future_sst"])]
     conditions = krill.Conditions(
@@ -165,7 +164,7 @@ def _step(
     if "growth" in noise:
         rho = jnp.where(now.years > 0, data["rho_growth"], 0)
         error = rho * error + jnp.sqrt(1 - rho**2) * noise["growth"]
-        after *= rules.lognormal(data["sigma_growth"], error)[data["zone"]]
+        after *= lognormal(data["sigma_growth"], error)[data["zone"]]
 
     relative = (a / b for a, b in zip((seen, numbers, success), now.first, strict=True))
     stocks = (after, others[0], others[1])

@@ -13,7 +13,7 @@ from krillfit.core.errors import InputError
 from krillfit.core.model import Floats
 from krillfit.core.names import Vocabulary, fold
 from krillfit.inputs.tables.dates import HALVES
-from krillfit.models.scotia_sea import REGION_OF, number_aliases, proper_name, subareas_of
+from krillfit.models.scotia_sea import ATLAS, REGION_OF, number_aliases, proper_name
 
 if TYPE_CHECKING:
     from krillfit.inputs.model_inputs import Inputs
@@ -64,7 +64,7 @@ class Geography:
         """The areas of each region, and of each subarea."""
         homes = list(zip(self.areas, self.regions, strict=True))
         regions = {name: [a for a, own in homes if own == name] for name in self.regions}
-        return regions | subareas_of(self.areas)
+        return regions | ATLAS.subareas_of(self.areas)
 
     @property
     def zones(self) -> list[str]:

@@ -9,7 +9,7 @@ from krillfit.reports import (
     check_sheets,
     data_figures,
 )
-from krillfit.reports.blocks import Banner, Block, Section, Table
+from krillfit.reports.blocks import Banner, Block, Section, ShownTable
 from krillfit.reports.sheets import linear_names, percent
 from krillfit.reports.trajectory_figures import trajectory_figures
 
@@ -20,7 +20,7 @@ def posterior(result: Result) -> Section:
     blocks: list[Block] = [
         Banner(headline, is_sound),
         *faults,
-        Table(
+        ShownTable(
             "The posterior",
             check_sheets.posterior_sheet(result),
             "Narrowed by is 1 − posterior variance/prior variance, on the parameter's scale. Near "
@@ -30,7 +30,7 @@ def posterior(result: Result) -> Section:
     if is_sound:
         linear, level = linear_names(tables["parameters"]), percent(level_of(result.record))
         blocks += [
-            Table(
+            ShownTable(
                 "Three kinds of interval",
                 check_sheets.intervals_sheet(result),
                 "Intervals disagree when an end is off by over a fifth of the width. Wald "

@@ -6,7 +6,7 @@ import pandas as pd
 
 from krillfit.core.result import Result
 from krillfit.reports import canvas, fit_figures, sheets
-from krillfit.reports.blocks import Section, Table
+from krillfit.reports.blocks import Section, ShownTable
 from krillfit.reports.canvas import Panels, Picture
 from krillfit.reports.check_figures import group_totals
 from krillfit.reports.trajectory_figures import with_unit
@@ -18,7 +18,9 @@ def sections(result: Result) -> Iterator[Section]:
         "AIC is twice the sum of −lnL and the number of parameters. The scale of each index counts "
         "as a parameter, unless it is integrated out. Random effects are not counted."
     )
-    yield Section("The fits", [Table("The fits", sheets.models_sheet(tables["models"]), caption)])
+    yield Section(
+        "The fits", [ShownTable("The fits", sheets.models_sheet(tables["models"]), caption)]
+    )
     yield Section("Trajectories", list(_overlaid(tables["trajectories"], result.record["units"])))
 
     cells = [
@@ -34,11 +36,13 @@ def sections(result: Result) -> Iterator[Section]:
         "Estimates by fit",
         f"Fit {order}. {limits}",
     )
-    yield Section("Estimates", [Table("Estimates by fit", wide, limits), *figures])
+    yield Section("Estimates", [ShownTable("Estimates by fit", wide, limits), *figures])
 
     rows = tables["differences"]
     wide = sheets.wide_sheet(rows, {"kind": "Kind", "item": "Name"}, "fit", list(rows.value))
-    table = Table("What differs in the inputs", wide, "In brackets is a checksum of the content.")
+    table = ShownTable(
+        "What differs in the inputs", wide, "In brackets is a checksum of the content."
+    )
     yield Section("What differs", [table if len(rows) else "The inputs are the same."])
 
 

@@ -6,7 +6,7 @@ from krillfit.core.result import Result
 from krillfit.reports import (
     sheets,
 )
-from krillfit.reports.blocks import Block, Section, Table, folded
+from krillfit.reports.blocks import Block, Section, ShownTable, folded
 from krillfit.reports.methods import methods
 from krillfit.reports.sheets import sheet
 
@@ -21,7 +21,7 @@ def section(result: Result) -> Section:
             "status", key=lambda s: s.map(_STATUSES.index), kind="stable"
         )
         columns = {"status": "Status", "file": "File", "source": "Source", "caveat": "Caveat"}
-        blocks.append(Table("The inputs, and where they come from", sheet(inputs, columns)))
+        blocks.append(ShownTable("The inputs, and where they come from", sheet(inputs, columns)))
     if "parameters" in result.tables:
         table = result.tables["parameters"]
         unused = table.name.str.startswith("extra_sigma[") & (table.value == 0)

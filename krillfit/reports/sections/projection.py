@@ -16,7 +16,7 @@ def sections(result: Result) -> Iterator[Section]:
     meanings = risk_sheets.meanings(record)
 
     blocks: list[Block] = [*risk_sheets.leading_tables(result)]
-    blocks += [folded(*pair) for pair in risk_sheets.study_sheets(result)]
+    blocks += [table for table in risk_sheets.study_tables(result) if table.is_folded]
     every = risk_sheets.summary_sheet(result.tables["summary"], record)
     yield Section(
         "Summary", [*blocks, folded("Every strategy and level", every), *figures.trade_off()]

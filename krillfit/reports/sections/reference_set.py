@@ -11,7 +11,7 @@ from krillfit.reports import (
     fit_figures,
     sheets,
 )
-from krillfit.reports.blocks import Section, Table, folded
+from krillfit.reports.blocks import Section, ShownTable, folded
 from krillfit.reports.sheets import linear_names, percent, sheet
 from krillfit.reports.trajectory_figures import trajectory_figures
 
@@ -24,7 +24,7 @@ def sections(result: Result) -> Iterator[Section]:
     yield Section(
         "Members",
         [
-            Table(
+            ShownTable(
                 "Members",
                 sheets.members_sheet(result),
                 "Weights are equal unless the fit's TOML gives others; they do not follow the "

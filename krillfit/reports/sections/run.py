@@ -15,7 +15,7 @@ from krillfit.reports import (
     pair_figures,
     sheets,
 )
-from krillfit.reports.blocks import Block, Remarks, Section, Table, folded
+from krillfit.reports.blocks import Block, Remarks, Section, ShownTable, folded
 from krillfit.reports.sections import checks
 from krillfit.reports.sheets import Sheet, linear_names, percent, sheet
 from krillfit.reports.trajectory_figures import trajectory_figures
@@ -77,10 +77,10 @@ def sections(result: Result) -> Iterator[Section]:
         )
         added = limits[~limits.name.isin(tables["estimates"].name) | (limits.level != level)]
         yield Section(
-            "Profiles", [Table("Further limits", sheets.limits_sheet(added, None)), *curves]
+            "Profiles", [ShownTable("Further limits", sheets.limits_sheet(added, None)), *curves]
         )
     if "pairs" in tables:
-        extent = Table("The extent of each joint region", sheets.pairs_sheet(tables["pairs"]))
+        extent = ShownTable("The extent of each joint region", sheets.pairs_sheet(tables["pairs"]))
         yield Section("Joint regions", [*pair_figures.pair_figures(tables), extent])
     if len(tables["residuals"]):
         yield _residuals(result)
@@ -102,7 +102,7 @@ def _estimates(result: Result) -> Section:
             f"chi-square approximation does not hold there. {text}"
         )
     blocks: list[Block] = [
-        Table("Estimates", sheets.limits_sheet(tables["estimates"], level), text)
+        ShownTable("Estimates", sheets.limits_sheet(tables["estimates"], level), text)
     ]
     if len(tables["derived"]):
         blocks.append(folded("Derived quantities", sheets.limits_sheet(tables["derived"], level)))
@@ -145,7 +145,7 @@ def _alternatives(result: Result) -> Section:
     return Section(
         "Other assumptions",
         [
-            Table(
+            ShownTable(
                 "Estimates under other assumptions",
                 Sheet(["Name", *map(str, columns)], rows, [False] + [True] * len(columns)),
                 "The same fit with one assumption changed: estimates, with "
@@ -185,7 +185,7 @@ def _residuals(result: Result) -> Section:
         "Residuals",
         [
             *fit_figures.residual_figures(residuals),
-            Table(
+            ShownTable(
                 "Residuals by data component",
                 sheet(components.assign(rms=np.sqrt(components.square)), summary, 3),
             ),

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from krillfit.core.model import Floats, Integers
-from krillfit.inference.objective.point import Point
-from krillfit.inference.objective.quantities import Quantity
+from krillfit.inference.evaluation.point import Point
+from krillfit.inference.evaluation.quantities import Quantity
 
 
 class Reader:

@@ -11,7 +11,7 @@ import numpy as np
 
 from krillfit.compiling import lanes
 from krillfit.compiling.jit import jit_on_first_call
-from krillfit.inference.objective.joint import Structure, evaluate
+from krillfit.inference.evaluation.joint import Structure, evaluate
 
 _NEWTON_STEPS = 8
 _UPDATES = 20
@@ -20,7 +20,7 @@ _LANDED = 0.01  # of each target: a search needs no more
 _ROUNDING = 1e-14  # a step this short, in the same measure, changes nothing
 
 
-class _Search(NamedTuple):
+class _BroydenState(NamedTuple):
     anchored: jax.Array
     miss: jax.Array
     inverse: jax.Array  # of the slopes, in widths of the bounds
@@ -57,20 +57,20 @@ class Anchors:
         def miss(anchored: jax.Array) -> jax.Array:
             return self.levels(anchored, x, arguments, moving=self.places) - targets
 
-        def length(state: _Search) -> jax.Array:
+        def length(state: _BroydenState) -> jax.Array:
             return jnp.max(jnp.abs(state.inverse @ state.miss))
 
-        def is_solved(state: _Search) -> jax.Array:
+        def is_solved(state: _BroydenState) -> jax.Array:
             is_near = jnp.all(jnp.abs(state.miss) <= tolerance * jnp.abs(targets))
             return is_near | (length(state) < _ROUNDING)
 
-        def broyden(state: _Search) -> _Search:
+        def broyden(state: _BroydenState) -> _BroydenState:
             step = -state.inverse @ state.miss / jnp.maximum(1, length(state) / _LONGEST_STEP)
             anchored = state.anchored + step * size
             after = miss(anchored)
             echo = state.inverse @ (after - state.miss)
             inverse = state.inverse + jnp.outer(step - echo, step @ state.inverse) / (step @ echo)
-            moved = _Search(anchored, after, inverse, state.updates + 1)
+            moved = _BroydenState(anchored, after, inverse, state.updates + 1)
             is_better = jnp.max(jnp.abs(state.inverse @ after)) < length(state)
             return jax.tree.map(
                 functools.partial(jnp.where, is_better | (state.updates == 0)),
@@ -78,17 +78,19 @@ class Anchors:
                 state._replace(updates=jnp.array(_UPDATES)),
             )
 
-        def newton(counted: tuple[jax.Array, _Search]) -> tuple[jax.Array, _Search]:
+        def newton(counted: tuple[jax.Array, _BroydenState]) -> tuple[jax.Array, _BroydenState]:
             count, state = counted
             missed, slopes, _ = lanes.jacobian(lambda a: (miss(a), None), state.anchored)
             inverse = jnp.linalg.inv(slopes * size[np.newaxis])
-            state = _Search(state.anchored, missed, inverse, jnp.array(0))
+            state = _BroydenState(state.anchored, missed, inverse, jnp.array(0))
             count = jnp.where(jnp.isfinite(length(state)), count + 1, _NEWTON_STEPS)
             return count, jax.lax.while_loop(
                 lambda state: (state.updates < _UPDATES) & ~is_solved(state), broyden, state
             )
 
-        first = _Search(x[places], jnp.full(len(size), jnp.nan), jnp.eye(len(size)), jnp.array(0))
+        first = _BroydenState(
+            x[places], jnp.full(len(size), jnp.nan), jnp.eye(len(size)), jnp.array(0)
+        )
         _, last = jax.lax.while_loop(
             lambda counted: (counted[0] < _NEWTON_STEPS) & ~is_solved(counted[1]),
             newton,

@@ -17,7 +17,7 @@ from krillfit.core.errors import InputError, unknown
 from krillfit.core.model import Model, Term
 from krillfit.core.names import split
 from krillfit.core.values import Values, Yearly
-from krillfit.inference.objective.parameters import places_by_name
+from krillfit.inference.evaluation.parameters import places_by_name
 
 
 class TracedModel:

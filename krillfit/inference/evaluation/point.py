@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from krillfit.core.model import Flags, Floats
-from krillfit.inference.objective.sparsity import Slopes
+from krillfit.inference.evaluation.sparsity import Slopes
 
 _FLATTEST = 1e-8  # the least curvature that a Hessian is given, over the whole width of the bounds
 
@@ -25,6 +25,21 @@ class Point(NamedTuple):
     is_square: Flags  # the rows that are half their score's square, with `root` its Jacobian
     quantities: Floats  # in the order of the index, then the margins
     sensitivities: Floats | Slopes  # either gives its rows as an array
+
+    @classmethod
+    def failed(cls, x: Floats, parts: Floats, quantities: Floats) -> "Point":
+        """Where −lnL has no value and no slopes."""
+        size = len(x)
+        return cls(
+            x=x,
+            nll=np.inf,
+            parts=parts,
+            scores=np.zeros(size),
+            root=np.full((size, size), np.nan),
+            is_square=np.zeros(size, bool),
+            quantities=quantities,
+            sensitivities=np.zeros((len(quantities), size)),
+        )
 
     @property
     def gradient(self) -> Floats:
@@ -55,12 +70,21 @@ class Point(NamedTuple):
     def without_slopes(self) -> "Point":
         """To keep, since a thousand Jacobians of a large model would fill the memory."""
         none = np.empty((0, len(self.x)))
-        arrays = (self.parts.copy(), np.empty(0), none, self.is_square[:0], self.quantities.copy())
-        return Point(self.x, self.nll, *arrays, none)
+        return self._replace(
+            parts=self.parts.copy(),
+            scores=np.empty(0),
+            root=none,
+            is_square=self.is_square[:0],
+            quantities=self.quantities.copy(),
+            sensitivities=none,
+        )
 
 
 def rows_of(gradient: Floats, hessian: Floats, width: Floats) -> tuple[Floats, Floats]:
-    """Scores and a root, from a Hessian that is made positive."""
+    """The scores r and root R for which Rᵀr is this gradient, and RᵀR this Hessian.
+
+    The Hessian is scaled to a unit diagonal, and its eigenvalues are then made positive.
+    """
     if not (np.isfinite(gradient).all() and np.isfinite(hessian).all()):
         return np.full_like(gradient, np.nan), np.full_like(hessian, np.nan)
     sizes = np.sqrt(np.abs(np.diag(hessian)) + width**-2.0)

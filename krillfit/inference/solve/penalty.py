@@ -1,4 +1,4 @@
-"""A quadratic penalty that holds a quantity near a value, as a spring would."""
+"""A quadratic penalty that holds a quantity near a value."""
 
 import math
 from dataclasses import dataclass
@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from krillfit.core.model import Floats, Parameter
-from krillfit.inference.objective.point import Point
-from krillfit.inference.objective.quantities import Quantity
-from krillfit.inference.objective.reader import read_one
+from krillfit.inference.evaluation.point import Point
+from krillfit.inference.evaluation.quantities import Quantity
+from krillfit.inference.evaluation.reader import read_one
 
 
 @dataclass(frozen=True)
@@ -38,15 +38,21 @@ def own_knee(parameter: Parameter) -> float:
 
 
 @dataclass(frozen=True)
-class Spring:
-    """It adds (stiffness·(u − rest))²/2 to −lnL, as one more row of a point."""
+class Penalty:
+    """It adds (stiffness·(u − centre))²/2 to −lnL."""
 
     axis: Axis
-    rest: float
+    centre: float
     stiffness: float
 
     def attach(self, point: Point) -> Point:
+        """As a last row of the local model, which `Point.without_rows` takes off again."""
         u, gradient = self.axis.read(point)
-        stretch = self.stiffness * (u - self.rest)
-        held = point.with_rows(np.array([stretch]), self.stiffness * gradient, are_squares=True)
-        return held._replace(nll=point.nll + stretch**2 / 2 if abs(stretch) < 1e100 else math.inf)
+        score = self.stiffness * (u - self.centre)
+        held = point.with_rows(np.array([score]), self.stiffness * gradient, are_squares=True)
+        return held._replace(nll=point.nll + score**2 / 2 if abs(score) < 1e100 else math.inf)
+
+    def as_part(self, point: Point) -> Point:
+        """As one of the parts of −lnL too, so that it stays when another penalty is taken off."""
+        held = self.attach(point)
+        return held._replace(parts=np.append(point.parts, held.scores[-1] ** 2 / 2))

@@ -1,1 +1,0 @@
-"""−lnL and the quantities of a model, as functions of its free parameters."""
