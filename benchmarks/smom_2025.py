@@ -19,7 +19,7 @@ from threadpoolctl import threadpool_limits
 import krillfit
 from krillfit.fitting.opening import open_fit
 from krillfit.fitting.records import reopen
-from krillfit.inference.effects.factor import coloured
+from krillfit.inference.effects.factor import correlated
 from krillfit.inference.effects.marginal import joint
 from krillfit.inference.search.starts import sketch
 
@@ -69,7 +69,7 @@ def laplace(folder: str) -> None:
 
     def density(step: jax.Array, noise: jax.Array) -> jax.Array:
         # Moving the effects with their mode leaves the mean slope alone, and takes out most noise.
-        effects = mode + shifts @ step + coloured(layout, factor, noise)
+        effects = mode + shifts @ step + correlated(layout, factor, noise)
         return joint(objective.structure, given._replace(x=x + step), effects)
 
     kernel = NUTS(potential_fn=lambda noise: density(0 * x, noise), max_tree_depth=7)

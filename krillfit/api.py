@@ -7,17 +7,17 @@ a function also writes a results folder there, report included. Bad input raises
 # The command line reads these signatures, so each function imports the numerical code for itself.
 from __future__ import annotations
 
-import contextlib
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from krillfit.core.errors import InputError, explaining_derivatives, unknown
-from krillfit.core.options import check_options
-from krillfit.core.progress import Progress, no_progress
+from krillfit.core.errors import InputError, unknown
+from krillfit.core.progress import Progress
 from krillfit.core.records import level_of
 from krillfit.core.registry import MAIN_FIT
+from krillfit.jobs import extend_results, run_job
+from krillfit.options import check_options
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -54,7 +54,7 @@ def fit(
     """
     from krillfit.fitting import opening, pipeline
 
-    check_options(locals())
+    check_options("fit", locals())
     problem = opening.open_fit(
         fit,
         changes=set,
@@ -65,7 +65,7 @@ def fit(
         add_observations=add_observations,
     )
     options = _options(problem, starts, seed, level, profile)
-    return _run(lambda bars: pipeline.fit(problem, options, bars), out, progress)
+    return run_job(lambda bars: pipeline.fit(problem, options, bars), out, progress)
 
 
 def simulate(
@@ -88,7 +88,7 @@ def simulate(
     """
     from krillfit.fitting import opening, simulation
 
-    check_options(locals())
+    check_options("simulate", locals())
     problem = opening.open_fit(
         fit,
         changes=set,
@@ -99,7 +99,7 @@ def simulate(
         observations=observations,
         add_observations=add_observations,
     )
-    return _run(
+    return run_job(
         lambda bars: simulation.simulate(problem, noise=noise, seed=seed, progress=bars),
         out,
         progress,
@@ -130,13 +130,13 @@ def reference_set(
     from krillfit.core.workers import Workers
     from krillfit.fitting import opening, reference_sets
 
-    check_options(locals())
+    check_options("reference_set", locals())
     pool, folder = Workers(workers, scheduler), None if out is None else Path(out).expanduser()
     problem = opening.open_fit(
         fit, changes=set, free=free, observations=observations, add_observations=add_observations
     )
     options = _options(problem, starts, seed, level, profile)
-    return _run(
+    return run_job(
         lambda bars: reference_sets.reference_set(problem, options, pool, folder, bars),
         out,
         progress,
@@ -161,7 +161,7 @@ def profile(
     """
     from krillfit.fitting import pairs, profiling
 
-    check_options(locals())
+    check_options("profile", locals())
     wanted = [names] if isinstance(names, str) else names
 
     def extend(result: Result, problem: Problem, bars: Progress) -> Result:
@@ -170,7 +170,7 @@ def profile(
             result = profiling.profile(problem, result, wanted, chosen, points, bars)
         return pairs.profile_pair(problem, result, pair, chosen, points, bars) if pair else result
 
-    return _extend(results, model, extend, progress)
+    return extend_results(results, model, extend, progress)
 
 
 def sample(
@@ -195,8 +195,9 @@ def sample(
     from krillfit.fitting import sampling
 
     sampling.require_extra()
-    check_options(locals())
-    if method not in (methods := ("auto", "nuts", "mixture")):
+    check_options("sample", locals())
+    methods = ("auto", "nuts", "mixture")
+    if method not in methods:
         raise InputError(unknown("method", method, methods))
     effort = {
         "chains": chains,
@@ -206,7 +207,7 @@ def sample(
         "max_depth": max_depth,
         "seed": seed,
     }
-    return _extend(
+    return extend_results(
         results,
         model,
         lambda result, problem, bars: sampling.sample(
@@ -242,7 +243,7 @@ def diagnose(
     from krillfit.fitting import diagnostics
     from krillfit.inputs.model_inputs import as_number
 
-    check_options(locals())
+    check_options("diagnose", locals())
     values = {name: as_number(name, value) for name, value in (truth or {}).items()}
     request = diagnostics.CheckOptions(
         [checks] if isinstance(checks, str) else checks,
@@ -253,7 +254,7 @@ def diagnose(
         seed,
         Workers(workers, scheduler),
     )
-    return _extend(
+    return extend_results(
         results,
         model,
         lambda result, problem, bars: diagnostics.diagnose(problem, result, request, bars),
@@ -282,7 +283,7 @@ def export(
     from krillfit.fitting.records import reopen
     from krillfit.storage import folder as folders
 
-    check_options(locals(), draws="sets")
+    check_options("export", locals())
     result = results if isinstance(results, Result) else load(results)
     request = exporting.ExportOptions(format.casefold(), draws, hessian, allow_unconverged, seed)
     files = exporting.export(
@@ -332,7 +333,7 @@ def project(
     from krillfit.projection.requests import request_of
     from krillfit.projection.strategies import StrategyFile
 
-    check_options(locals(), draws="sets")
+    check_options("project", locals())
     strategy_file = None if strategies is None else StrategyFile.read(locate(strategies))
     request = request_of(
         catch=catch,
@@ -358,7 +359,7 @@ def project(
         result = projecting.project(subject, request, strategy_file, options, bars)
         return sources.checked_against_folders(result, source)
 
-    return _run(run, out, progress)
+    return run_job(run, out, progress)
 
 
 def compare(fits: Sequence[Result | Location], *, out: Location | None = None) -> Result:
@@ -371,7 +372,7 @@ def compare(fits: Sequence[Result | Location], *, out: Location | None = None) -
         result = each if isinstance(each, Result) else load(each)
         name = each.record["name"] if isinstance(each, Result) else Path(each).resolve().name
         named[name + (f" {len(named) + 1}" if name in named else "")] = result
-    return _run(lambda _: comparing.compare(named), out)
+    return run_job(lambda _: comparing.compare(named), out)
 
 
 def report(
@@ -407,7 +408,7 @@ def load(folder: Location) -> Result:
 
 def save(result: Result, folder: Location) -> None:
     """Write a results folder, report included."""
-    _run(lambda _: result, folder)
+    run_job(lambda _: result, folder)
 
 
 def list_fits() -> pd.DataFrame:
@@ -451,39 +452,3 @@ def _options(
     return FitOptions(
         problem.config.starts if starts is None else starts, seed, level, bool(profile)
     )
-
-
-def _run(job: Callable[[Progress], Result], out: Location | None, progress: bool = False) -> Result:
-    from threadpoolctl import threadpool_limits
-
-    from krillfit.reports import page
-    from krillfit.reports.progress_bars import progress_bars
-    from krillfit.storage import folder as folders
-
-    folder = None if out is None else Path(out).expanduser()
-    shown: Any = progress_bars() if progress else contextlib.nullcontext(no_progress)
-    reservation = contextlib.nullcontext() if folder is None else folders.reserved(folder)
-    # On matrices this small, BLAS threads spend far longer waiting than working.
-    with reservation, threadpool_limits(1, user_api="blas"), shown as bars:
-        with explaining_derivatives():
-            result = job(bars)
-        if folder is not None:
-            folders.write(folder, result, page.render(result, bars))
-    return result
-
-
-def _extend(
-    results: Result | Location,
-    model: Location | None,
-    job: Callable[[Result, Problem, Progress], Result],
-    progress: bool,
-) -> Result:
-    """Run a job on earlier results. Those in a folder are replaced by what it returns."""
-    from krillfit.core.result import Result
-    from krillfit.fitting.records import reopen
-
-    def run(bars: Progress) -> Result:
-        result = results if isinstance(results, Result) else load(results)
-        return job(result, reopen(result, None if model is None else Path(model)), bars)
-
-    return _run(run, None if isinstance(results, Result) else results, progress)

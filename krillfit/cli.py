@@ -17,7 +17,7 @@ from typer import Argument, Option
 from typer.core import TyperCommand
 
 import krillfit
-from krillfit import api
+from krillfit import api, options
 from krillfit.core.errors import ExportWarning, InputError
 from krillfit.core.wording import LEGIBLY
 
@@ -38,81 +38,12 @@ app = typer.Typer(
 )
 
 
-def _option(kind: Any, metavar: str | None, help: str, *flags: str) -> Any:
-    return Annotated[kind, Option(*flags, metavar=metavar, help=help)]
+def _annotation(option: options.Option) -> Any:
+    if option.is_positional:
+        return Annotated[option.kind, Argument(metavar=option.metavar, help=option.help)]
+    return Annotated[option.kind, Option(*option.flags, metavar=option.metavar, help=option.help)]
 
 
-def _argument(kind: Any, metavar: str, help: str) -> Any:
-    return Annotated[kind, Argument(metavar=metavar, help=help)]
-
-
-def _several(kind: type, metavar: str, help: str) -> Any:
-    return _option(list[kind] | None, metavar, f"{help} Repeatable.")  # type: ignore[valid-type]
-
-
-# How each argument of the public functions is typed. Its default is the function's own.
-_PARAMETERS = {
-    "fit": _argument(str, "[FIT]", "A shipped fit, or the path of a TOML file."),
-    "results": _argument(Path, "DIR", "A results folder."),
-    "source": _argument(
-        list[str],
-        "SOURCE...",
-        "A results folder; Foosa's folders or files; omp-1989; or predator-response.",
-    ),
-    "names": _argument(
-        list[str] | None, "[NAME]...", "As in 'h[seals]' or 'seals[all,2007]/seals[all,1970]'."
-    ),
-    "checks": _argument(
-        list[str] | None,
-        "[CHECK]...",
-        "jitter, retrospective, leave-out, self-test or effects. [default: all that apply]",
-    ),
-    "out": _option(Path | None, "DIR", "The results folder. [default: results/FIT]"),
-    "set": _several(str, "NAME=VALUE", "Fix a parameter or change a setting."),
-    "free": _several(str, "NAME", "Estimate this too."),
-    "params": _option(Path | None, "FILE", "A name,value table, an export or a results folder."),
-    "row": _option(int | None, "N", "Which of several sets in --params, from 1."),
-    "observations": _several(Path, "FILE", "Use in place of the fit's own."),
-    "add_observations": _several(Path, "FILE", "Use beside the fit's own."),
-    "profile": _option(bool, None, "Find profile limits."),
-    "level": _option(float | None, "P", "The confidence level of the limits."),
-    "starts": _option(int | None, "N", "How many starts. [default: the fit's own]"),
-    "seed": _option(int, "N", "The seed of the random numbers."),
-    "noise": _option(bool, None, "Add random error to simulated.csv."),
-    "workers": _option(int, "N", "Processes on this machine."),
-    "scheduler": _option(str | None, "ADDRESS", "A Dask cluster's, in place of --workers."),
-    "model": _option(Path | None, "FILE", "The .py file, for a model of your own."),
-    "points": _option(int, "N", "About how many points on each curve."),
-    "pair": _option(tuple[str, str] | None, "A B", "Find the joint region of these two."),
-    "fits": _argument(list[Path], "DIR DIR...", "The results folders of fits."),
-    "figures": _option(str, "F", "pdf, svg or png."),
-    "tables": _option(str, "F", "docx, latex or csv."),
-    "prior": _several(str, "NAME=PRIOR", "As in 'h[seals]=beta(2,2)'."),
-    "method": _option(str, "NAME", "The sampler: nuts, mixture, or auto to let krillfit choose."),
-    "chains": _option(int, "N", "How many chains."),
-    "warmup": _option(int, "N", "Steps of tuning in each chain."),
-    "draws": _option(int | None, "N", "Use this many joint draws from the posterior."),
-    "target_accept": _option(float, "P", "Raise it against divergences."),
-    "max_depth": _option(int, "N", "A draw takes at most 2^N steps."),
-    "jitters": _option(int, "N", "Jittered starts."),
-    "peels": _option(int, "N", "Years of data to peel off."),
-    "replicates": _option(int, "N", "Data sets in the self-test."),
-    "truth": _several(str, "NAME=VALUE", "A true value for the self-test."),
-    "format": _option(str, "F", "csv, json, netcdf, r, admb or foosa."),
-    "hessian": _option(bool, None, "Draw from the normal approximation.", "--hessian"),
-    "allow_unconverged": _option(
-        bool, None, "Use even what did not converge.", "--allow-unconverged"
-    ),
-    "catch": _several(float, "TONNES", "The total catch a year."),
-    "gamma": _several(float, "RATE", "The harvest rate."),
-    "allocation": _several(str, "NAME", "historical, demand, stock or stock-less-demand."),
-    "rule": _several(str, "NAME", "fixed, feedback, reassess or a .py file."),
-    "strategies": _option(str | None, "FILE", "A TOML file of strategies, or ccamlr."),
-    "risk": _option(float | None, "P", "Find each strategy's largest catch within this risk."),
-    "years": _option(int | None, "N", "Years of fishing."),
-    "trials": _option(int | None, "N", "[default: the model's own]"),
-    "batch": _option(int, "N", "Trials in one task. Changes no result."),
-}
 Body = Callable[[Callable[[], Any], dict[str, Any]], None]
 
 
@@ -144,11 +75,14 @@ class _Command(TyperCommand):
         return super().parse_args(ctx, args)
 
 
-def _command(function: Callable[..., Any], **own: Any) -> Callable[[Body], None]:
+def _command(function: Callable[..., Any]) -> Callable[[Body], None]:
     """Make a command of a public function. The body gets a call of that, and its arguments."""
-    declared, forms = inspect.signature(function).parameters, _PARAMETERS | own
+    declared, forms = inspect.signature(function).parameters, options.of_command(function.__name__)
     parameters = [
-        each.replace(annotation=forms[name], default=None if each.default == () else each.default)
+        each.replace(
+            annotation=_annotation(forms[name]),
+            default=None if each.default == () else each.default,
+        )
         for name, each in declared.items()
         if name != "progress"
     ]
@@ -190,7 +124,7 @@ def _simulate(run: Callable[[], Any], given: dict[str, Any]) -> None:
     _finish(run(), given["out"])
 
 
-@_command(api.profile, level=_option(float | None, "P", "[default: the fit's level]"))
+@_command(api.profile)
 def _profile(run: Callable[[], Any], given: dict[str, Any]) -> None:
     """Add whole profile curves, of parameters or derived quantities, to a fit."""
     _finish(run(), given["results"], "pairs" if "pair" in given else "profile_limits")
@@ -207,12 +141,13 @@ def _reference_set(run: Callable[[], Any], given: dict[str, Any]) -> None:
     _finish(result, given["out"])
 
 
-@_command(api.sample, draws=_option(int, "N", "Draws kept from each chain."))
+@_command(api.sample)
 def _sample(run: Callable[[], Any], given: dict[str, Any]) -> None:
     """Sample the posterior of a fit, and compare it with the prior and the profile."""
     from krillfit.reports import terminal
 
-    terminal.show_posterior(result := run(), given["results"])
+    result = run()
+    terminal.show_posterior(result, given["results"])
     if not result.record["posterior"]["converged"]:
         raise typer.Exit(NOT_CONVERGED)
 
@@ -225,18 +160,14 @@ def _diagnose(run: Callable[[], Any], given: dict[str, Any]) -> None:
     terminal.show_diagnostics(run(), given["results"], given.get("checks", ()))
 
 
-@_command(api.export, out=_option(Path, "PATH", "A file; for admb, a folder."))
+@_command(api.export)
 def _export(run: Callable[[], Any], _given: dict[str, Any]) -> None:
     """Write conditioned parameter sets for other tools."""
     for path in _showing_warnings(run):
         typer.echo(f"Wrote {path}")
 
 
-@_command(
-    api.project,
-    out=_option(Path | None, "DIR", "[default: SOURCE/projection, or in results/]"),
-    set=_several(str, "NAME=VALUE", "A setting."),
-)
+@_command(api.project)
 def _project(run: Callable[[], Any], given: dict[str, Any]) -> None:
     """Project models under catch rules, and score the risks."""
     from krillfit.projection.sources import usual_folder
@@ -245,14 +176,14 @@ def _project(run: Callable[[], Any], given: dict[str, Any]) -> None:
     _finish(run(), out)
 
 
-@_command(api.compare, out=_option(Path | None, "DIR", "[default: results/comparison]"))
+@_command(api.compare)
 def _compare(run: Callable[[], Any], given: dict[str, Any]) -> None:
     """Set fits side by side: estimates, trajectories, inputs and AIC."""
     out = given.setdefault("out", Path("results") / "comparison")
     _finish(run(), out)
 
 
-@_command(api.report, out=_option(Path, "PATH", "A folder for the files.", "--out"))
+@_command(api.report)
 def _report(run: Callable[[], Any], given: dict[str, Any]) -> None:
     """Write figures, tables and a methods paragraph as files for a paper."""
     paths = _showing_warnings(run)

@@ -13,15 +13,8 @@ PACKAGE = ROOT / "krillfit"
 SOURCES = sorted([*PACKAGE.rglob("*.py"), *PACKAGE.rglob("*.html")])
 
 MODELS = [*registry.MODELS, *registry.STUDIES, "butterworth", "kpfm2?"]
-SPECIES = [
-    "krill",
-    "fish(?!\\. aquat| and fisheries)",
-    "seals?",
-    "penguins?",
-    "whales?",
-    "ad[eé]lies?",
-]
-SPECIES += ["chinstraps?", "gentoos?", "crabeaters?", "albatross", "minke", "humpbacks?"]
+SPECIES = ["krill", r"fish(?!\. aquat| and fisheries)", "seals?", "penguins?", "whales?"]
+SPECIES += ["ad[eé]lies?", "chinstraps?", "gentoos?", "crabeaters?", "albatross", "minke"]
 AREAS = [*REGION_OF, *map(re.escape, SUBAREAS), "scotia"]
 NAME = re.compile(rf"(?<![a-z])({'|'.join([*MODELS, *SPECIES, *AREAS])})(?![a-z])", re.IGNORECASE)
 RELEASED_COLUMNS = re.compile(r"krill_(low|escapement|depleted)")

@@ -36,7 +36,8 @@ def interleave(
 
     try:
         while True:
-            if len(running) < threads and (fresh := next(waiting, None)):
+            fresh = next(waiting, None) if len(running) < threads else None
+            if fresh:
                 resume(*fresh, None)
             elif running:
                 place, task, finish = running.popleft()

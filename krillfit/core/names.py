@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 
 @functools.lru_cache(maxsize=1 << 16)
 def split(name: str) -> tuple[str, tuple[str, ...]]:
-    """`h[seals, south]` is `("h", ("seals", "south"))`."""
+    """`M[adults, east]` is `("M", ("adults", "east"))`."""
     family, bracket, rest = name.strip().partition("[")
     if not bracket or not rest.endswith("]"):
         return name.strip(), ()

@@ -106,7 +106,8 @@ class Result:
         streaks = record["verdict"].get("streaks", ())
         missed = listing(dict.fromkeys(f"'{streak['series']}'" for streak in streaks), most=5)
         doubt = f", but the model DOES NOT FOLLOW {missed}" if missed else ""
-        if breaches := record["verdict"].get("implausible"):
+        breaches = record["verdict"].get("implausible")
+        if breaches:
             names = listing(dict.fromkeys(breach["name"] for breach in breaches), most=3)
             doubt += f". It is IMPLAUSIBLE in {names}"
         if record["verdict"].get("unchecked"):

@@ -153,7 +153,8 @@ def _on_cluster(address: str, parcel: bytes, tasks: Sequence[Any]) -> Finished:
         for _ in range(10 * _PATIENCE_SECONDS):
             if client.status != "running":
                 raise lost
-            if count := sum(client.nthreads().values()):
+            count = sum(client.nthreads().values())
+            if count:
                 return int(count)
             time.sleep(0.1)
         raise InputError(
@@ -162,7 +163,8 @@ def _on_cluster(address: str, parcel: bytes, tasks: Sequence[Any]) -> Finished:
 
     def finished(futures: Iterable[Any]) -> list[Any]:
         for polls in itertools.count(1):
-            if done := [future for future in futures if future.done()]:
+            done = [future for future in futures if future.done()]
+            if done:
                 break
             if polls % 100 == 0:
                 threads()

@@ -287,7 +287,8 @@ def _true_values(bench: _Bench) -> Point:
     values = space.values(bench.best.x)
     parameters = {parameter.name: parameter for parameter in space.free}
     for pattern, value in bench.request.truth.items():
-        if not (names := select(pattern, {name: name for name in parameters})):
+        names = select(pattern, {name: name for name in parameters})
+        if not names:
             raise InputError(unknown("estimated parameter", pattern, parameters))
         for name in names:
             if not parameters[name].lower <= value <= parameters[name].upper:
@@ -358,9 +359,10 @@ def _self_test(bench: _Bench) -> tuple[Tables, list[str]]:
             f"{usable.covered.mean():.1%} of cases. This assumes that errors are independent, "
             "follow their families, and are as large as stated."
         )
-    if names := [
+    names = [
         space.free_names[i] for i in np.flatnonzero(~feasible_set(problem.objective).inside(truth))
-    ]:
+    ]
+    if names:
         remarks.append(
             f"The truth is on a bound for {listing(names)}, where bias is certain and coverage is "
             "not that of the level. Move it inside with --truth."

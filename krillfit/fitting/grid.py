@@ -81,7 +81,7 @@ def stored_members(result: Result) -> list[Member]:
 
 
 def _refuse_overlaps(factors: Mapping[str, Sequence[Changes]], targets: Targets) -> None:
-    """A later name may refine an earlier one, as S[seals] does S, but not undo all of it."""
+    """A later name may refine an earlier one, as S[adults] does S, but not undo all of it."""
     names = [
         (factor, name, set(targets(name) or [name]))
         for factor, levels in factors.items()
@@ -104,6 +104,7 @@ def _weights(
             if level not in levels:
                 raise InputError(f"weights of {factor}: " + unknown("level", level, levels))
             weights[factor, levels[level]] = weight
-        if factor != _BY_MEMBER and (absent := [text for text in levels if text not in by_level]):
+        absent = [text for text in levels if text not in by_level]
+        if factor != _BY_MEMBER and absent:
             raise InputError(f"weights of {factor}: give one for {listing(absent)} too.")
     return weights

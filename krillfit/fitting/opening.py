@@ -109,7 +109,8 @@ def copy_fit(fit: str, folder: Path) -> Path:
     """Copy a shipped fit and its tables, or the shipped strategies. Returns the new TOML's path."""
     fits, data = shipped.fits(), shipped.folder("calendar_data")
     if fit == strategy_file.SHIPPED_NAME:
-        entries = strategy_file.read_strategies(path := strategy_file.locate(fit), Files())
+        path = strategy_file.locate(fit)
+        entries = strategy_file.read_strategies(path, Files())
         files = {Path(p).name: read_bytes(Path(p)) for entry in entries for p in entry.paths}
         return _copied(files, "strategies.toml", read_bytes(path), folder)
     if fit not in fits:

@@ -314,7 +314,8 @@ def _set_twice(targets: Mapping[str, Sequence[str]]) -> list[str]:
 def _unused(
     config: FitConfig, usage: Usage, changes: Changes, declared: Sequence[Parameter]
 ) -> Iterator[str]:
-    if idle := [name for name in config.tables if name not in usage.tables]:
+    idle = [name for name in config.tables if name not in usage.tables]
+    if idle:
         yield f"With these settings, the model does not read the table {listing(idle)}."
     for spelling, setting in usage.spellings.items():
         if spelling in changes.set and any(split(p.name)[0] == setting for p in declared):
@@ -350,7 +351,8 @@ def _with_own_regions(model: Model) -> tuple[Model, list[str]]:
     for region, members in model.regions.items():
         listed = [members] if isinstance(members, str) else list(map(str, members))
         regions[region] = [areas.find(member) or member for member in listed]
-        if strays := [member for member in regions[region] if member not in names]:
+        strays = [member for member in regions[region] if member not in names]
+        if strays:
             notes.append(
                 f"The model's region {region} lists {listing(strays)}, which is none of its areas, "
                 "and so is left out of the region's totals."

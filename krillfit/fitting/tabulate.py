@@ -109,7 +109,8 @@ def limits_table(problem: Problem, quantities: Sequence[Quantity], found: Estima
         ]
         table.loc[is_random, "note"] = "delta-method limits, as it rests on random effects"
     known = {p.name: p.published for p in problem.space.parameters if p.published}
-    if published := {name: known[name] for name in table.name if name in known}:
+    published = {name: known[name] for name in table.name if name in known}
+    if published:
         beside = pd.DataFrame(published, index=["published", "published_lower", "published_upper"])
         table = table.join(beside.T, on="name")
     return table
@@ -203,7 +204,8 @@ def trajectory_tables(problem: Problem, found: Estimate, level: float) -> dict[s
     table, size = labels.assign(value=values), problem.objective.labels.size
     if found.curvature is not None:
         table = table.assign(se=errors, **_bands(problem, found, values, errors, level))
-    if problem.model.baseline and (free := problem.space.free_names):
+    free = problem.space.free_names
+    if problem.model.baseline and free:
         declared = {p.name: p.start for p in problem.declared if p.start is not None}
         x = problem.space.vector({name: declared.get(name, math.nan) for name in free})
         table["baseline"] = reader.values_of(problem.objective.outputs(x)[:, np.newaxis])[:, 0]

@@ -307,7 +307,7 @@ def _advice(line: str) -> str:
         return _BACKSLASHES
     if re.search(r"=\s*-?\d+[, ]\d", line):
         return "Write a number with no comma or space in it, as in 620000 or 0.5."
-    return 'Text, and names with brackets such as "h[seals]", need straight quotation marks.'
+    return 'Text, and names with brackets such as "M[adults]", need straight quotation marks.'
 
 
 def as_change(name: str, value: Any) -> Change:

@@ -33,7 +33,8 @@ class ParameterEditor:
         return [self._edited[p.name] for p in self._declared]
 
     def find(self, pattern: str) -> list[str]:
-        if names := select(pattern, self._spellings):
+        names = select(pattern, self._spellings)
+        if names:
             return names
         if select(pattern, {name: name for name in self._settings}):
             raise InputError(

@@ -20,7 +20,8 @@ class RuleFile:
     def __call__(self, seen: Any) -> Any:
         """A rule is called only to be traced, so the file is run again each time."""
         with self.script.running() as module:
-            if not callable(rule := getattr(module, "rule", None)):
+            rule = getattr(module, "rule", None)
+            if not callable(rule):
                 raise InputError(
                     f"{self.script.path} must define rule(seen), which returns the limits."
                 )

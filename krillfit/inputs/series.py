@@ -58,7 +58,8 @@ class Series:
                 )
             if rule in ("zero", "mean"):
                 result[beyond] = 0 if rule == "zero" else np.nanmean(values, axis=0)
-            if empty := [year for year in wanted[beyond].tolist() if year in self.rows]:
+            empty = [year for year in wanted[beyond].tolist() if year in self.rows]
+            if empty:
                 self.table.note(
                     f"its rows for {year_spans(empty)} are blank, so follow {name}_{side}"
                 )
@@ -80,11 +81,12 @@ class Series:
             max((year for year, row in self.rows.items() if not np.isnan(row[i])), default=None)
             for i in range(len(labels))
         ]
-        if early := [
+        early = [
             f"{label} after {last}"
             for label, last, own in zip(labels, lasts, gaps.T, strict=True)
             if last is not None and own[span > last].any()
-        ]:
+        ]
+        if early:
             self.table.note(
                 f"the catch goes blank before the table ends, for {listing(early, most=20)}. If "
                 "fishing stopped, write 0; if the catch is only unknown, this understates it"

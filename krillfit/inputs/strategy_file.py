@@ -18,7 +18,7 @@ _MOST = 50
 
 
 def _rejoined(entries: Any) -> Any:
-    """TOML reads an unquoted 48.1 as the key 1 in a table 48."""
+    """TOML reads an unquoted 12.3 as the key 3 in a table 12."""
     if not isinstance(entries, Mapping):
         return entries
     joined: dict[str, Any] = {}

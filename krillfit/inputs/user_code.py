@@ -36,7 +36,8 @@ class Script:
         while waiting:
             for module in _imports(*waiting.pop()):
                 for name in (f"{module}/__init__.py", f"{module}.py"):
-                    if name not in helpers and (content := find(beside(path, name))) is not None:
+                    content = None if name in helpers else find(beside(path, name))
+                    if content is not None:
                         if not _is_library(module.split("/")[0]):
                             helpers[name] = content
                             waiting.append((PurePosixPath(name), content))
@@ -143,7 +144,8 @@ class _HelperFinder(importlib.abc.MetaPathFinder, importlib.abc.Loader):
         return spec
 
     def exec_module(self, module: types.ModuleType) -> None:
-        if file := self.files[module.__name__]:
+        file = self.files[module.__name__]
+        if file:
             path = beside(self._script.path, file)
             exec(compile(self._script.helpers[file], path, "exec"), module.__dict__)
 

@@ -27,9 +27,11 @@ def as_observed(model: Model, pairs: Collection[tuple[str, str]], named: Sequenc
     means: dict[str, dict[str, list[bool]]] = {}
     for group, text in pairs:
         name, place = groups.find(group) or "", labels.find_place(text)
-        if name in kept and kept[name].weights and place and place not in (own := kept[name].areas):
+        if name in kept and kept[name].weights and place and place not in kept[name].areas:
+            own = kept[name].areas
             region = own if place == ALL_AREAS else model.regions.get(place, ())
-            if sum(inside := [area in region for area in own]) > 1:
+            inside = [area in region for area in own]
+            if sum(inside) > 1:
                 means.setdefault(name, {})[place] = inside
     if len(kept) == len(model.observables) and not means:
         return model

@@ -48,7 +48,8 @@ def with_varying(model: Model, entries: Sequence[Varying], inputs: Inputs) -> tu
     moves: dict[str, list[tuple[str, _Variation]]] = {}
     variations = []
     for entry in entries:
-        if not (names := select(entry.parameter, spellings)):
+        names = select(entry.parameter, spellings)
+        if not names:
             raise InputError(unknown("parameter", entry.parameter, declared))
         targets = [declared[name] for name in names]
         scale = _scale_of(entry, targets)
@@ -112,7 +113,8 @@ def _impossible(shown: Mapping[str, Sequence[Parameter]], years: Any, run: Run) 
     for key, parameters in shown.items():
         for parameter, values in zip(parameters, run.output[key], strict=True):
             low, high = parameter.domain
-            if (outside := (values < low) | (values > high)).any():
+            outside = (values < low) | (values > high)
+            if outside.any():
                 yield (
                     f"{parameter.name} leaves its possible range, {low:g} to {high:g}, in "
                     f"{year_spans(years[outside].tolist())}. Vary it on another scale."
@@ -219,7 +221,8 @@ def _covariate(
     table = inputs.table(entry.covariate or "", ["year", column], key=["year"])
     known = dict(zip(table.years(), table.numbers(column, optional=True), strict=True))
     values = np.array([known.get(year - entry.lag, math.nan) for year in years])
-    if len(missing := years[is_active & np.isnan(values)] - entry.lag):
+    missing = years[is_active & np.isnan(values)] - entry.lag
+    if len(missing):
         raise InputError(
             f"{table.label} has no {column} for {year_spans(missing.tolist())}. Fill those years "
             "in, or limit the entry with years = [FIRST, LAST]."

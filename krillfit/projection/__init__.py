@@ -7,13 +7,19 @@ population ending under 75% of its twin.
 
 A catch passes through these modules on its way to a table of risks:
 
-    sources, projecting   the user's `Request`, and the model's `Study`
-    parameter_sets        a fit, the members of a reference set, or draws
-    starts                each parameter set at the end of its past: a `Start`
+    requests              the user's options, as a `Request`
+    sources               what is projected, and its `Study`
+    parameter_sets        a fit, draws, or a reference set (weighted fits under other assumptions)
+    starts, last_states   each parameter set at the end of its past: a `Start`
     scenarios             each `Strategy` at each level: a `Scenario`
-    strategies            a strategy file, as `Plan`s that divide a total among areas and seasons
+    strategies            a strategy file, as `Plan`s
+    management            how a plan divides a total among areas and seasons, within caps
+    ensembles             one case's starts with its scenarios: an `Ensemble`
     trial_runs, batches   blocks of trials, shared among workers
     simulator, trial      one trial: the model's `Future` and the rule take turns, giving a `Path`
     scoring, tally        each path against its twin, summed in a `Tally`
-    risk_tables, advice   the tables, and the largest catch that meets a stated risk
+    risk_tables           the tables
+    advice                the search for the `largest_catch` that meets a stated risk
+
+`projecting` runs them in that order.
 """

@@ -71,10 +71,11 @@ class Uncertainty:
     hessian: bool
     allow_unconverged: bool
     is_noisy: bool
+    position: int = 0  # of the source. Sources are averaged, so each has its own random numbers
 
     def seed_of(self, key: int) -> list[int] | None:
         """For drawing the random effects of one set. With no noise, they are not drawn."""
-        return [self.seed, _STATE_STREAM, key] if self.is_noisy else None
+        return [self.seed, _STATE_STREAM, key, self.position] if self.is_noisy else None
 
 
 def deal(weights: Floats, trials: int) -> list[int]:
@@ -172,7 +173,8 @@ def _draws(
     state: LastState, result: Result, uncertainty: Uncertainty, progress: Progress
 ) -> dict[int, Floats]:
     """No more than there are trials, by their numbers."""
-    generator, count = np.random.default_rng(uncertainty.seed), uncertainty.draws or 0
+    generator = np.random.default_rng([uncertainty.seed, 0, 0, uncertainty.position])
+    count = uncertainty.draws or 0
     draws = parameter_draws(
         state.problem,
         result,

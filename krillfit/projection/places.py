@@ -18,7 +18,9 @@ class Places:
     groups: AreasByName  # the fished one first
     first_year: int
     regions: AreasByName = ()
-    catch_lag: int = 0  # 1 if the first year is over before the projection begins
+    # A model with seasons has run to the end of its last year, so its first catch is a year later.
+    # Any other stands at the start of that year.
+    catch_lag: int = 0
 
     @property
     def fished(self) -> str:

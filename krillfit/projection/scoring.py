@@ -1,6 +1,12 @@
 """The measures of risk and of catch in a block of fished trials, against their unfished twins.
 
-The first axis of every array is the trial. docs/projection.md defines each measure.
+    depletion, no_recovery   a place is under a share of its twin: when fishing ends, and later
+    …_low                    the fished stock is under 20% of its reference level in any year
+    …_escapement             it is under 75% of that level in the last year of fishing
+    variability              the mean yearly change in the catch, over the mean catch
+    closure                  the share of fishing seasons in which a threshold stopped the fishery
+
+The first axis of every array is the trial.
 """
 
 from collections.abc import Iterator

@@ -65,7 +65,7 @@ class Controls(NamedTuple):
 class Path(NamedTuple):
     """What happened in one year; or with a first axis of years, in a whole trial."""
 
-    abundance: Array  # of each population, at the year's end. A trial's starts with a row more
+    abundance: Array  # of each population, at the year's end. A whole trial has its start too
     limits: Array  # this and the next five have an entry for each fished area
     mean_stock: Array
     catch: Array
@@ -73,7 +73,7 @@ class Path(NamedTuple):
     open_steps: Array  # the number of seasons with a catch allowed
     closed_steps: Array  # the number of those in which a threshold stopped the fishery
     seasonal_catch: Array  # seasons × areas
-    lost: Array  # to caps, closures and shortages, over all areas
+    lost: Array  # the limits less the catch, over all areas. The step's `allowed` replaces limits
 
 
 class TrialState(NamedTuple):

@@ -72,10 +72,11 @@ class Subject:
 
     def sources(self, study: Study, uncertainty: Uncertainty, progress: Progress) -> list[Source]:
         if not study.cases:
-            return [
-                conditioned_source(name, self.problems[name], result, uncertainty, progress)
-                for name, result in self.results.items()
-            ]
+            found = []
+            for position, (name, result) in enumerate(self.results.items()):
+                own = dataclasses.replace(uncertainty, position=position)
+                found.append(conditioned_source(name, self.problems[name], result, own, progress))
+            return found
         if uncertainty.draws is not None:
             raise InputError(_not_fitted(self.name))
         return [declared_source(case, is_foreign=bool(self.scripts)) for case in study.cases]

@@ -173,7 +173,8 @@ class _Planner:
 
     def _in_place(self, text: str) -> Floats:
         areas = self._fishery.areas
-        if (name := self._places.find(text)) is None:
+        name = self._places.find(text)
+        if name is None:
             raise InputError(unknown("area", text, self._places.labels))
         return np.isin(areas, [name] if name in areas else self._regions[name]).astype(float)
 
@@ -181,7 +182,8 @@ class _Planner:
         seasons = self._fishery.seasons
         if fold(text) in _WHOLE_YEAR:
             return np.ones(len(seasons))
-        if (name := self._seasons.find(text)) is None:
+        name = self._seasons.find(text)
+        if name is None:
             raise InputError(unknown("season", text, seasons))
         return np.isin(seasons, name).astype(float)
 
@@ -242,7 +244,8 @@ class _Planner:
         return timing
 
     def _closures(self) -> Iterator[Cell]:
-        if isinstance(closed := self._entry.closed, Mapping):
+        closed = self._entry.closed
+        if isinstance(closed, Mapping):
             for place, seasons in closed.items():
                 for season in [seasons] if isinstance(seasons, str) else seasons:
                     yield place, season, 0

@@ -91,7 +91,8 @@ class Picture:
 
     def saved(self, format: str) -> bytes:
         """For print. It must be called in the house style."""
-        self.figure.savefig(image := io.BytesIO(), format=format, dpi=_PRINT_DOTS)
+        image = io.BytesIO()
+        self.figure.savefig(image, format=format, dpi=_PRINT_DOTS)
         return image.getvalue()
 
 
@@ -100,11 +101,13 @@ def embedded(pictures: Sequence[Picture], advance: Callable[[], None]) -> list[s
 
     def compressed(pixels: Any) -> str:
         image = Image.fromarray(np.asarray(pixels)).convert("RGB")
-        image.save(file := io.BytesIO(), "png", compress_level=3)
+        file = io.BytesIO()
+        image.save(file, "png", compress_level=3)
         return base64.b64encode(file.getvalue()).decode()
 
     def drawn(picture: Picture) -> Any:
-        (surface := FigureCanvasAgg(picture.figure)).draw()
+        surface = FigureCanvasAgg(picture.figure)
+        surface.draw()
         advance()
         return surface.buffer_rgba()
 
@@ -213,7 +216,8 @@ class Panels:
         """Add room at the top."""
         if not inches:
             return
-        share = (old := self.figure.get_figheight()) / (old + inches)
+        old = self.figure.get_figheight()
+        share = old / (old + inches)
         self.figure.set_figheight(old + inches)
         for axes in self.axes:
             x, y, width, height = axes.get_position(original=True).bounds

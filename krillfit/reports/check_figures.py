@@ -56,7 +56,8 @@ def _draw_profile(
     mass = np.ptp(
         np.interp(fine[[0, -1]], edges, np.append(0, np.cumsum(posterior * np.diff(edges))))
     )
-    if (area := np.trapezoid(likelihood, fine)) > 0:
+    area = np.trapezoid(likelihood, fine)
+    if area > 0:
         axes.plot(
             np.exp(fine) if is_log else fine,
             likelihood * mass / area,

@@ -29,7 +29,8 @@ def posterior_verdict(result: Result) -> list[str]:
     method = "NUTS"
     if not is_nuts:
         method = f"the mixture sampler, at {facts['thinning']:,} moves a draw"
-    remarks = [f"Sampled by {method}" + (f", as {why}." if (why := facts.get("reason")) else ".")]
+    why = facts.get("reason")
+    remarks = [f"Sampled by {method}, as {why}." if why else f"Sampled by {method}."]
     if not facts["converged"]:
         return [
             f"The chains have NOT CONVERGED, so their draws are not a posterior ({run}).",

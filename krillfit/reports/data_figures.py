@@ -51,7 +51,8 @@ def series_figures(
     fitted = {} if index_fits is None else dict(iter(index_fits.groupby("series")))
     series = list(observed.groupby("series", sort=False))
     longest = sorted(range(len(series)), key=lambda i: -len(series[i][1]))
-    for number, places in enumerate(pages := canvas.pages(longest)):
+    pages = canvas.pages(longest)
+    for number, places in enumerate(pages):
         page = [series[i] for i in sorted(places)]
         panels = Panels(
             [_title(name, rows, units) for name, rows in page],
@@ -80,7 +81,8 @@ def _title(name: str, rows: pd.DataFrame, units: Mapping[str, str]) -> str:
     is_plain = rows.group.nunique() == 1 and not (rows.kind == "index").any()
     unit = units.get(rows.group.iloc[0], "") if is_plain else ""
     title = name + (f" ({unit})" if unit not in ("", "animals") else "")
-    if len(title) > _LONGEST_LINE and (end := max(map(title[:_LONGEST_LINE].rfind, "_ "))) > 0:
+    end = max(map(title[:_LONGEST_LINE].rfind, "_ "))
+    if len(title) > _LONGEST_LINE and end > 0:
         return f"{title[: end + 1]}\n{title[end + 1 :]}"
     return title
 
@@ -167,7 +169,8 @@ def catch_figures(catches: pd.DataFrame | None, units: Mapping[str, str]) -> Ite
     catches = catches.assign(layer=layers if layers.nunique() <= _MOST_LAYERS else "all areas")
     names = list(catches.layer.unique())
     for page in canvas.pages(list(catches.groupby("group", sort=False))):
-        own_units = {g: unit for g, _ in page if (unit := units.get(f"{g}_catch", units.get(g)))}
+        own_units = {group: units.get(f"{group}_catch", units.get(group, "")) for group, _ in page}
+        own_units = {group: unit for group, unit in own_units.items() if unit}
         titles = [trajectory_figures.with_unit(group, own_units) for group, _ in page]
         panels = Panels(titles, "Year", "Catch", height=1.6)
         for axes, (_, rows) in zip(panels.axes, page, strict=True):
@@ -176,9 +179,9 @@ def catch_figures(catches: pd.DataFrame | None, units: Mapping[str, str]) -> Ite
             for name, values in table.items():
                 style = canvas.area_style(names.index(name))
                 label = name if len(names) > 1 else canvas.unlisted(name)
-                axes.fill_between(
-                    years, base, base := base + values.to_numpy(), step="mid", label=label, **style
-                )
+                top = base + values.to_numpy()
+                axes.fill_between(years, base, top, step="mid", label=label, **style)
+                base = top
             axes.set_ylim(bottom=0)
             canvas.use_year_labels(axes.xaxis)
             canvas.use_compact_labels(axes.yaxis)

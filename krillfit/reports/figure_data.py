@@ -41,7 +41,8 @@ def _drawn(axes: Axes) -> Iterator[tuple[Artist, Any]]:
                 else {"x": x, "y": y},
             )
     for band in axes.collections:
-        if corners := [np.asarray(path.vertices) for path in band.get_paths()]:
+        corners = [np.asarray(path.vertices) for path in band.get_paths()]
+        if corners:
             edges = pd.DataFrame(np.vstack(corners), columns=["x", "y"]).groupby("x").y
             yield band, edges.agg(lower="min", upper="max").reset_index()
     for patch in axes.patches:

@@ -39,7 +39,8 @@ def _conditioning(result: Result) -> Iterator[str]:
             f"It was set against {counted(len(rows), 'observation')} in {rows.series.nunique()} "
             f"series, from {rows.year.min()} to {last}, with {families} errors."
         )
-    if varied := [entry.parameter for entry in config.varying]:
+    varied = [entry.parameter for entry in config.varying]
+    if varied:
         yield f"{listing(varied)} varied through the years."
     if record["kind"] == "fit":
         yield from _estimation(result)
@@ -52,7 +53,8 @@ def _conditioning(result: Result) -> Iterator[str]:
         fixed = tables["parameters"].dropna(subset="value")
         for source, lead in (("assumed", "Assumed values"), ("user", "Values set for this run")):
             chosen = fixed[(fixed.source == source) & ~fixed.name.str.startswith("extra_sigma[")]
-            if texts := [f"{row.name} = {number(row.value, 6)}" for row in chosen.itertuples()]:
+            texts = [f"{row.name} = {number(row.value, 6)}" for row in chosen.itertuples()]
+            if texts:
                 yield f"{lead} were {listing(texts, len(texts))}."
 
 
@@ -75,13 +77,15 @@ def _estimation(result: Result) -> Iterator[str]:
     if "prior" in parameters and parameters.prior.any():
         yield f"The priors in the fit were {_priors(parameters, parameters)}."
     yield f"The verdict was: {result.headline}."
-    if len(bound := estimates.name[estimates.on_bound != ""]):
+    bound = estimates.name[estimates.on_bound != ""]
+    if len(bound):
         yield f"On a bound: {listing(bound, _MOST)}."
     yield "Standard errors are from the Hessian."
     if estimates.lower.notna().any():
         level = record["level"]
         yield f"{percent(level)} limits are where the profile of −lnL rises by {cutoff(level):.2f}."
-    if posterior := record.get("posterior"):
+    posterior = record.get("posterior")
+    if posterior:
         sampler = "NUTS" if posterior.get("method", "nuts") == "nuts" else "a mixture sampler"
         verdict = "converged" if posterior["converged"] else "had not converged"
         yield (
@@ -114,7 +118,8 @@ def _projection(result: Result) -> Iterator[str]:
     if record["draws"]:
         origin = "normal approximation to the likelihood" if record.get("hessian") else "posterior"
         yield f"{record['draws']:,} sets of parameters were drawn from the {origin}."
-    if settings := [f"{name} = {value}" for name, value in record["settings"].items()]:
+    settings = [f"{name} = {value}" for name, value in record["settings"].items()]
+    if settings:
         yield f"The settings were {listing(settings, _MOST)}."
     yield (
         "Each trial had an unfished twin with the same random numbers, and a population counted as "

@@ -21,13 +21,15 @@ def pair_figures(tables: Mapping[str, pd.DataFrame]) -> Iterator[Picture]:
         x, y = (np.append(values, values.iloc[0]) for values in (edge.value, edge.other_value))
         axes.fill(x, y, color=MODEL, alpha=0.15, lw=0)
         axes.plot(x, y, color=MODEL, label=f"{percent(edge.level.iloc[0])} joint region")
-        if len(draws := _draws(tables, name, other)):
+        draws = _draws(tables, name, other)
+        if len(draws):
             axes.plot(*draws.T, ".", ms=2, color=INK, alpha=0.35, mew=0, label="Posterior draws")
         for status, marker, label in (
             ("open", "s", "On a bound"),
             ("stopped", "x", "Search stopped"),
         ):
-            if len(rows := edge[edge.status == status]):
+            rows = edge[edge.status == status]
+            if len(rows):
                 axes.plot(rows.value, rows.other_value, marker, ms=3, color=OBSERVED, label=label)
         best = edge.iloc[0]
         axes.plot(best.estimate, best.other_estimate, "o", mfc="white", mec=INK, label="Estimate")
@@ -48,6 +50,7 @@ def _draws(tables: Mapping[str, pd.DataFrame], name: str, other: str) -> np.ndar
     if "posterior_trajectories" in tables and set(columns) <= set(tables["posterior_draws"]):
         draws = tables["posterior_draws"][columns].to_numpy()
         return draws[:: -(-len(draws) // _MOST_DRAWS)]
-    if (rows := tables.get("pair_draws")) is None:
+    rows = tables.get("pair_draws")
+    if rows is None:
         return np.zeros((0, 2))
     return rows[(rows.name == name) & (rows.other == other)][["value", "other_value"]].to_numpy()

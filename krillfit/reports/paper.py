@@ -62,9 +62,11 @@ def files(result: Result, figure_format: str, table_format: str) -> dict[str, by
     for number, table in enumerate(tables, start=1):
         name = "tables.docx"
         if table_format == "latex":
-            found[name := _stem("table", number, table.title) + ".tex"] = _latex(table, number)
+            name = _stem("table", number, table.title) + ".tex"
+            found[name] = _latex(table, number)
         if table_format == "csv":
-            found[name := _stem("table", number, table.title) + ".csv"] = _csv(table)
+            name = _stem("table", number, table.title) + ".csv"
+            found[name] = _csv(table)
         captions.append(f"{name}\n{_caption('Table', number, table)}")
     if table_format == "latex":
         found["methods.tex"] = _with_preamble("\n\n".join(map(_escaped, paragraphs)) + "\n")
@@ -122,7 +124,8 @@ def _docx(title: str, paragraphs: Sequence[str], tables: Sequence[ShownTable]) -
                 cell.text = _legal(text)
                 if is_number:
                     cell.paragraphs[0].alignment = WD_ALIGN_PARAGRAPH.RIGHT
-    document.save(content := io.BytesIO())
+    content = io.BytesIO()
+    document.save(content)
     return content.getvalue()
 
 

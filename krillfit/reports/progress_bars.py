@@ -50,7 +50,8 @@ class _Bars:
         """Earlier phases are hidden, unless they advance again."""
         for phase in self._phases:
             self._display.update(phase, visible=False)
-        self._phases.append(phase := self._display.add_task(name, total=steps))
+        phase = self._display.add_task(name, total=steps)
+        self._phases.append(phase)
         task = next(task for task in self._display.tasks if task.id == phase)
         return functools.partial(self._advance, task)
 

@@ -86,7 +86,8 @@ class RiskFigures:
             )
 
     def _curve(self, axes: Axes, strategy: str, x: Any, y: Any, interval: tuple[Any, Any]) -> None:
-        style = canvas.line_style(place := self._order[strategy])
+        place = self._order[strategy]
+        style = canvas.line_style(place)
         canvas.whiskers(axes, x, *interval, color=style["color"], lw=0.6)
         axes.plot(
             x,

@@ -73,7 +73,8 @@ def show_result(result: Result, folder: Path, table: str = "") -> None:
     console.print(
         _printable(result.headline), style="bold green" if result.converged else "bold red"
     )
-    if record["kind"] in ("fit", "simulation") and (by_group := as_run(record)["nll_by_group"]):
+    by_group = as_run(record)["nll_by_group"] if record["kind"] in ("fit", "simulation") else {}
+    if by_group:
         parts = ", ".join(f"{group} {nll:.4f}" for group, nll in by_group.items())
         console.print(_printable(f"−lnL by group: {parts}"), soft_wrap=True)
     _print_ending(console, result.warnings, folder)

@@ -185,7 +185,8 @@ def draw_observations(
     others = points[~is_trend] if is_trend.any() else points
     keys = list(zip(others.series, others.kind, others.is_assumed, strict=True))
     indices = list(dict.fromkeys(series for series, kind, _ in keys if kind == "index"))
-    for key in (distinct := dict.fromkeys(keys)):
+    distinct = dict.fromkeys(keys)
+    for key in distinct:
         series, kind, is_assumed = key
         rows = others[[each == key for each in keys]] if len(distinct) > 1 else others
         scale = 1 / exposures(rows)
@@ -201,7 +202,8 @@ def draw_observations(
         canvas.whiskers(axes, years, below, above, color=FAINT, lw=0.6)
         is_range = rows.value.isna().to_numpy()
         low, high = rows.low.to_numpy() * scale, rows.high.to_numpy() * scale
-        if (has_both := ~np.isnan(low + high) & ~is_range).any():
+        has_both = ~np.isnan(low + high) & ~is_range
+        if has_both.any():
             ends = (years[has_both], low[has_both], high[has_both])
             canvas.whiskers(
                 axes, *ends, color=OBSERVED, lw=2.6, alpha=0.75, label="Plausible range"

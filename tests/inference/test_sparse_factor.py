@@ -54,7 +54,7 @@ def everything(layout, entries, vector):
         "solution": solution(entries),
         "slope": jax.grad(lambda entries: solution(entries).sum())(entries)[: len(vector)],
         "variances": factor.variances(layout, entries),
-        "root": factor.coloured(layout, own, jax.numpy.eye(len(vector))),
+        "root": factor.correlated(layout, own, jax.numpy.eye(len(vector))),
     }
 
 

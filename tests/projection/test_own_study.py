@@ -83,3 +83,12 @@ def test_a_model_writes_its_own_format(fit, tmp_path):
     assert Path(path).read_text() == "K = 100.0"
     with pytest.raises(krillfit.InputError, match="nearest valid name is 'ini'"):
         krillfit.export(fit, "inni", tmp_path / "lake.ini", model=LAKE)
+
+
+def test_fits_that_are_averaged_draw_their_parameters_independently(write):
+    model = write("plain.py", LAKE.read_text().replace("study=study, ", ""))
+    rows = counts([2000], [100.0], [0.1], group="perch", area="lake")
+    fit = krillfit.fit(model, observations=rows, starts=1, profile=False)
+    result = krillfit.project([fit, fit], model=model, catch=20, years=1, hessian=True, trials=200)
+    sizes = result.tables["trials"].pivot(index="trial", columns="case", values="relative[perch]")
+    assert abs(sizes.corr().iloc[0, 1]) < 0.2

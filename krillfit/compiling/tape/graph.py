@@ -6,7 +6,7 @@ node in that operand.
 The wide sweeps carry a vector of slopes for a node, so it pays to carry few. A node that depends on
 the inputs through a single earlier node has slopes that are a multiple of that node's. So only the
 inputs, and the *joins* of two different vectors, have a *row* of slopes. Every other active node
-has the number of a row, and a *scale* by which to multiply it. In SMOM, three nodes in ten have a
+has the number of a row, and a *scale* by which to multiply it. Often three nodes in ten have a
 row of their own.
 
 The rows are sorted by the latest input that they depend on. An input that acts only in the last

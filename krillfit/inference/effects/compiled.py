@@ -17,7 +17,14 @@ from krillfit.compiling.jit import jit
 from krillfit.core.model import Floats, Integers
 from krillfit.inference.effects import newton
 from krillfit.inference.effects.colouring import find_pattern
-from krillfit.inference.effects.factor import Factor, coloured, factorised, solved, times, whitened
+from krillfit.inference.effects.factor import (
+    Factor,
+    correlated,
+    factorised,
+    solved,
+    times,
+    whitened,
+)
 from krillfit.inference.effects.marginal import Marginal, Mode, OuterArguments, joint, run
 from krillfit.inference.effects.newton import NewtonEnd, Quadratic
 from krillfit.inference.effects.ordering import Elimination
@@ -181,12 +188,12 @@ def _pushed(structure: Structure, mode: Mode, noises: jax.Array) -> jax.Array:
             lambda u: run(structure, mode.outer, u).quantities, (mode.effects,), (move,)
         )[1]
 
-    return jax.vmap(slopes, 1, 1)(coloured(mode.layout, mode.factor, noises))
+    return jax.vmap(slopes, 1, 1)(correlated(mode.layout, mode.factor, noises))
 
 
 def _densities(structure: Structure, mode: Mode, noises: jax.Array) -> jax.Array:
     def of_chunk(noises: jax.Array) -> jax.Array:
-        moves = coloured(mode.layout, mode.factor, noises.T).T
+        moves = correlated(mode.layout, mode.factor, noises.T).T
         return jax.lax.map(lambda move: joint(structure, mode.outer, mode.effects + move), moves)
 
     return _in_chunks(of_chunk, noises).ravel()[: len(noises)]
@@ -203,4 +210,4 @@ def from_noise(
     slope = jax.grad(joint, argnums=2)(structure, outer, end.u)
     mode = end.u - solved(layout, end.factor, slope)
     factor = newton.damped_factor(layout, _quadratic(structure, outer, layout, mode), end.damping)
-    return mode + coloured(layout, factor, noise), -factor.log_determinant
+    return mode + correlated(layout, factor, noise), -factor.log_determinant

@@ -4,7 +4,7 @@ Gaussian elimination of the pivots gives L = (I + M)·D^½, where D is their dia
 multipliers, which are the entries under each pivot divided by that pivot. The rows that are left
 have a dense factor. L is NaN unless H is positive definite.
 
-Each step is one loop over the lists in a `Elimination`, and has a derivative in reverse mode.
+Each step is one loop over the lists in an `Elimination`, and has a derivative in reverse mode.
 """
 
 from typing import Any, NamedTuple
@@ -91,7 +91,7 @@ def whitened(layout: Elimination, factor: Factor, vector: jax.Array) -> jax.Arra
     return vector.at[layout.rest].set(rest)
 
 
-def coloured(layout: Elimination, factor: Factor, vector: jax.Array) -> jax.Array:
+def correlated(layout: Elimination, factor: Factor, vector: jax.Array) -> jax.Array:
     """L⁻ᵀ·vector. It turns white noise into a draw with H as its precision."""
     if layout.is_dense:
         return solve_triangular(factor.rest, vector, lower=True, trans="T")
@@ -102,7 +102,7 @@ def coloured(layout: Elimination, factor: Factor, vector: jax.Array) -> jax.Arra
 
 def solved(layout: Elimination, factor: Factor, vector: jax.Array) -> jax.Array:
     """H⁻¹·vector."""
-    return coloured(layout, factor, whitened(layout, factor, vector))
+    return correlated(layout, factor, whitened(layout, factor, vector))
 
 
 def variances(layout: Elimination, entries: jax.Array) -> jax.Array:

@@ -8,6 +8,9 @@ H = ∂²f/∂u² there,
 Since ∂f/∂u is zero at û, the mode moves by dû/dx = −H⁻¹·∂²f/∂u∂x, and the gradient of −lnL is
 ∂g/∂x + ∂g/∂u·dû/dx (Kristensen et al. 2016, the paper on TMB).
 
+The scale q of an index is integrated out too, in closed form. That adds ½ ln(I/2π) to f, where I is
+the information on ln q. The code calls this its `scale_volume`.
+
 There are two routes to those derivatives: `compiled` has XLA differentiate the model, and `taped`
 sweeps a tape of it. `inner` chooses between them.
 """
@@ -20,12 +23,12 @@ from scipy import sparse
 
 from krillfit.compiling.jit import jit_on_first_call
 from krillfit.core.model import Floats, Integers
-from krillfit.inference.effects.factor import Factor, coloured, variances, whitened
+from krillfit.inference.effects.factor import Factor, correlated, variances, whitened
 from krillfit.inference.effects.newton import NewtonEnd
 from krillfit.inference.effects.ordering import Elimination
 from krillfit.inference.evaluation.joint import Arguments, Evaluation, Structure, evaluate
 
-_coloured = jit_on_first_call()(coloured)
+_correlated = jit_on_first_call()(correlated)
 _whitened = jit_on_first_call()(whitened)
 _variances = jit_on_first_call()(variances)
 
@@ -48,7 +51,7 @@ class Mode(NamedTuple):
 
     def drawn(self, noise: Floats) -> Floats:
         """û + L⁻ᵀ·noise, which for white noise is a draw from Laplace's approximation."""
-        return self.effects + np.asarray(_coloured(self.layout, self.factor, noise))
+        return self.effects + np.asarray(_correlated(self.layout, self.factor, noise))
 
     def whitened(self, gradient: Floats) -> Floats:
         """A gradient in the effects, as a gradient in that noise."""
@@ -60,7 +63,7 @@ class Mode(NamedTuple):
 
 
 class Marginal(NamedTuple):
-    parts: Any  # of −lnL. The last is ½ ln det H − (n/2) ln 2π, with that of any index's scale.
+    parts: Any  # of −lnL. The last is ½ ln det H − (n/2) ln 2π, plus any `scale_volume`.
     gradient: Any
     quantities: Any
     sensitivities: Any  # of the quantities to x, with the effects following their mode

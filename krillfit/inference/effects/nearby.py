@@ -29,11 +29,11 @@ def nearby_mode(
     tolerance: float,
 ) -> Floats | None:
     """The mode to within `tolerance` standard errors, or None if it is not soon reached from u."""
-    colouring = inverse_root(root)
+    to_effects = inverse_root(root)
 
     def slope_in_z(u: Floats) -> tuple[float, Floats]:
         value, gradient = slope(u)
-        return value, gradient @ colouring
+        return value, gradient @ to_effects
 
     value, gradient = slope_in_z(u)
     inverse_hessian, share = np.eye(len(u)), 1.0
@@ -44,7 +44,7 @@ def nearby_mode(
         if not distance_squared < _TOO_FAR:
             return None
         step = -share * (inverse_hessian @ gradient)
-        tried = u + colouring @ step
+        tried = u + to_effects @ step
         tried_value, tried_gradient = slope_in_z(tried)
         if tried_value <= value + ROUNDING * (1 + abs(value)):
             inverse_hessian = _updated(inverse_hessian, step, tried_gradient - gradient)

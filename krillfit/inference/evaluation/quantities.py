@@ -55,7 +55,8 @@ class QuantityIndex:
         return [Quantity(f"{top.name}/{bottom.name}", top.numerator, bottom.numerator)]
 
     def _find_term(self, text: str, others: Sequence[str]) -> list[Quantity]:
-        if names := select(text, self._spellings):
+        names = select(text, self._spellings)
+        if names:
             return [self.named(name) for name in names]
         family, labels = split(text)
         if len(labels) in (1, 2) and labels[-1].isdecimal():

@@ -89,7 +89,8 @@ def _shapes_of(model: Model, parameters: Mapping[str, Any]) -> dict[str, tuple[i
         if 0 in effect.shape:
             raise InputError(f"the random effect {name} is over no labels.")
         shapes[name] = effect.shape
-    if (count := sum(map(math.prod, shapes.values()))) > limits.EFFECTS:
+    count = sum(map(math.prod, shapes.values()))
+    if count > limits.EFFECTS:
         raise InputError(
             f"the model has {count:,} random effects, over the limit of {limits.EFFECTS:,}."
         )

@@ -61,7 +61,7 @@ def run(
 
 
 class _Walk:
-    """The walkers and their auxiliary. Each team of walkers moves in a thread of its own."""
+    """The walkers and their guide. Each team of walkers moves in a thread of its own."""
 
     def __init__(
         self, density: Density, known: mixture.Mixture, walkers: Walkers, threads: Executor
@@ -70,17 +70,15 @@ class _Walk:
         self.moves = max(walkers.u.shape[1], 10)  # for each draw
         self.guide_by(known, step=0.5)
 
-        def draw(auxiliary: Guide, team: Walkers) -> Walkers:
-            return jax.lax.fori_loop(
-                0, self.moves, lambda _, now: moved(density, auxiliary, now), team
-            )
+        def draw(guide: Guide, team: Walkers) -> Walkers:
+            return jax.lax.fori_loop(0, self.moves, lambda _, now: moved(density, guide, now), team)
 
-        self._draw = jit(draw, vectorised=True).lower(self.auxiliary, self._teams()[0]).compile()
+        self._draw = jit(draw, vectorised=True).lower(self.guide, self._teams()[0]).compile()
 
     def guide_by(self, learnt: mixture.Mixture, step: float) -> None:
         """The mixture is always of one size, so that the kernel compiles once."""
         size = max(mixture.MOST_COMPONENTS, len(self.known.means)) + len(self.known.means)
-        self.auxiliary = Guide(
+        self.guide = Guide(
             mixture.blended(learnt, self.known, _KNOWN_MODES, size), np.float64(step)
         )
 
@@ -90,7 +88,7 @@ class _Walk:
 
     def draws(self, count: int, advance: Any) -> Walkers:
         """Move on by `count` draws, and return them all, as walker × draw."""
-        draw, records = functools.partial(self._draw, jax.device_put(self.auxiliary)), []
+        draw, records = functools.partial(self._draw, jax.device_put(self.guide)), []
         for _ in range(count):
             teams = self._threads.map(lambda team: jax.device_get(draw(team)), self._teams())
             self.walkers = jax.tree.map(lambda *parts: np.concatenate(parts), *teams)
@@ -120,7 +118,7 @@ def _warm_up(
         learnt = mixture.fitted(u[:, some], solutions[:, some], learnt, generator, density.anchored)
 
         tried, accepted = walk.walkers.steps.sum(axis=0)
-        step = walk.auxiliary.step * math.exp(2.5 * (accepted / max(tried, 1) - _ACCEPTANCE))
+        step = walk.guide.step * math.exp(2.5 * (accepted / max(tried, 1) - _ACCEPTANCE))
         walk.guide_by(learnt, min(step, 2))
         walk.walkers = walk.walkers._replace(steps=np.zeros_like(walk.walkers.steps))
         if done >= _LEAST_ROUNDS and min(bulk for _, bulk, _ in diagnostics(u)) > 2 * LEAST_ESS:

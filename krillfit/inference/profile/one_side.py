@@ -180,7 +180,9 @@ class ProfileSide:
     def limit(self, start: Point, goal: float, rival: Point | None = None) -> tuple[Point, Status]:
         """Where z reaches `goal`, going outwards from a `start` at which z is no higher.
 
-        The search is given up once it is plain that it will end short of a `rival` point.
+        The status is "closed" if z reached the goal. It is "open" if the quantity can rise no
+        further, at a bound or at its own greatest value. Otherwise the search has "stopped", which
+        it also does once it is plain that it will end short of a `rival` point.
         """
         to_beat = -math.inf if rival is None else self._axis.read(rival)[0]
         aimed = goal - self._accuracy / 2  # so that the limit found is never beyond the true one
@@ -200,6 +202,7 @@ class ProfileSide:
                 break
 
             aim, slope = _newton_aim(latest, aimed), latest.slope
+            # Near the goal Newton's step is reliable, so twice that step is a safe upper estimate.
             if count and latest.z > _NEARLY * goal and aim + abs(aim - latest.u) < to_beat:
                 break
             if count == 0 and inside.z > 0.1:  # such a start is not yet known to be on the profile

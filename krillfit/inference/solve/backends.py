@@ -2,7 +2,8 @@
 
 `descent`, `proposal` and `feasible_set` are written once, against the few operations here. So they
 branch with `choose` and `branch`, and repeat with `loop`, wherever the outcome depends on numbers.
-A plain `if` in them depends only on the kind of model.
+In code that is traced, a plain `if` depends only on the kind of model. The parts that only NumPy
+runs, such as the handling of kinks, may branch on numbers too.
 """
 
 from collections.abc import Callable

@@ -179,7 +179,8 @@ class _Probes:
     def _gradient(self, probe: Point, scores: Floats) -> Floats:
         """The Lagrangian's gradient at a probe, if its scores were these.
 
-        It is taken in the coordinates of the scaling matrix, which follow a curved sheet.
+        It is taken in the coordinates of the scaling matrix D, which follow a curved sheet. The
+        product with D·basis at the fit then gives it along each vector of the basis.
         """
         rows = probe._replace(root=np.vstack([probe.root, self._feasible.log_slopes(probe)]))
         slopes = self._feasible.scaled_jacobian(rows, self._loose)
@@ -213,11 +214,14 @@ class _Probes:
         size, step, has_kink = self._basis.shape[1], self._objective.difference_step, False
         sides = self._sides(range(size), step)
         for k in range(size):
-            # A smooth function bends alike on both sides, and the more so the shorter the step.
+            # Compare the curvatures on the two sides, which are about 1 in this basis. A third
+            # derivative makes them differ in proportion to the step. A kink makes them differ in
+            # inverse proportion. So a large difference is tried again with a step four times as
+            # long, and if it grows, the function is smooth and needs a shorter step.
             unlike = np.ptp(sides[k, :, k])
             if unlike > 10 + abs(sides[k, :, k].mean()) / 2:
                 unlike_further = np.ptp(self._sides([k], 4 * step)[0, :, k])
-                if unlike_further > 2 * unlike:  # only a sharp bend, for a shorter step
+                if unlike_further > 2 * unlike:
                     sides[k] = self._sides([k], step / 100)[0]
                 else:
                     has_kink = True

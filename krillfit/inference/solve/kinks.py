@@ -24,6 +24,11 @@ class Planes(NamedTuple):
 
 
 def planes_of(here: Point, neighbours: Sequence[Point]) -> Planes | None:
+    """The tangent plane, at each neighbour, of −lnL less the local model.
+
+    `room` is how far that plane lies under zero at `here`. If −lnL is not convex it may lie above,
+    and then the size of the gap is used, so that no plane can forbid a short step.
+    """
     if not neighbours:
         return None
     slopes, room = np.zeros((len(neighbours), len(here.x))), np.zeros(len(neighbours))

@@ -19,7 +19,7 @@ with warnings.catch_warnings():
     warnings.filterwarnings("ignore", "JAXopt is no longer maintained", DeprecationWarning)
     from jaxopt import ScipyBoundedMinimize
 
-# OuterArguments inf or NaN, L-BFGS-B gives up at once; a large finite value makes it step back.
+# Given inf or NaN, L-BFGS-B gives up at once; a large finite value makes it step back.
 _UNUSABLE = 1e10
 
 

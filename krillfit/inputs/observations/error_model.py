@@ -61,10 +61,11 @@ def error_model(frame: pd.DataFrame, labels: Trajectories, own: Collection[str])
 
     for (series, group, kind), rows in frame.groupby(["series", "group", "family"], sort=False):
         family, unstated = FAMILIES[kind], rows[rows.dispersion.isna()]
+        template = family.dispersion_for(unstated.value.to_numpy()) if len(unstated) else None
         if family.has_sigma and series in shared_by:  # it is all the error of a row that has none
             roles[0, unstated.index] = shared_by[series]
             roles[2, rows.index.difference(unstated.index)] = shared_by[series]
-        elif len(unstated) and (template := family.dispersion_for(unstated.value.to_numpy())):
+        elif template:
             observable = labels.observables[group]
             is_usual = (
                 FAMILIES[NAMES.find(observable.family) or kind].dispersion == family.dispersion

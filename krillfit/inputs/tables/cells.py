@@ -91,7 +91,8 @@ def decimal_marks(cells: Iterable[Cell]) -> set[str]:
     """The decimal marks that these cells prove to be in use: `1,5` proves one, `1,234` none."""
     marks: set[str] = set()
     for cell in set(cells):
-        if isinstance(cell, str) and len(readings := _readings(cell)) == 1:
+        readings = _readings(cell) if isinstance(cell, str) else {}
+        if len(readings) == 1:
             marks |= readings.keys()
     return marks
 
@@ -119,12 +120,14 @@ def parse_number(cell: Cell, decimal: str | None) -> float:
 def parse_year(cell: Cell, *, labels_start: bool) -> int:
     """The year in which a season ends: 2005/06 is 2006."""
     text = as_text(cell)
-    if season := _SEASON.fullmatch(text):
+    season = _SEASON.fullmatch(text)
+    if season:
         year = int(season[1]) + 1
         if season[2] not in (str(year), f"{year % 100:02}"):
             raise ValueError("is not a season, which spans two consecutive years")
         return year
-    if plain := _YEAR.fullmatch(text):
+    plain = _YEAR.fullmatch(text)
+    if plain:
         return int(plain[1] or plain[2] + plain[3]) + labels_start
     advice = ""
     if re.search(r"\d+[-/. ]\w+[-/. ]\d+", text):

@@ -51,21 +51,25 @@ def parse_date(cell: Cell, order: str | None) -> set[tuple[int, int]]:
         local_times = [utc + datetime.timedelta(hours=hours) for hours in _HOURS_FROM_UTC]
         return {(time.year, time.month) for time in local_times}
     text, readings = _TIME.sub("", as_text(cell)), []
-    if found := _YEAR_FIRST.fullmatch(text):
+    found = _YEAR_FIRST.fullmatch(text)
+    year_last = _DAY_AND_MONTH.fullmatch(text)
+    month_and_year = re.fullmatch(r"(\d{1,2})[-/](\d{4})", text)
+    if found:
         year, month, day = [*(int(part) for part in found.groups() if part), 1][:3]
         readings = [(year, month, day)]
-    elif found := _DAY_AND_MONTH.fullmatch(text):
-        first, second, year = map(int, found.groups())
+    elif year_last:
+        first, second, year = map(int, year_last.groups())
         both = {"dmy": (year, second, first), "mdy": (year, first, second)}
         readings = [both[order]] if order else list(both.values())
-    elif found := re.fullmatch(r"(\d{1,2})[-/](\d{4})", text):
-        readings = [(int(found[2]), int(found[1]), 1)]
+    elif month_and_year:
+        readings = [(int(month_and_year[2]), int(month_and_year[1]), 1)]
     else:
-        months = [named for word in re.findall(r"[^\W\d]+", text) if (named := _month(word))]
+        months = list(filter(None, map(_month, re.findall(r"[^\W\d]+", text))))
         years = re.findall(r"(?<!\d)\d{4}(?!\d)", text)
         if len(months) == len(years) == 1:
             readings = [(int(years[0]), months[0], 1)]
-    if dates := {reading[:2] for reading in readings if _exists(*reading)}:
+    dates = {reading[:2] for reading in readings if _exists(*reading)}
+    if dates:
         return dates
     raise ValueError("is not a date with a four-digit year, such as 2005-12-31")
 

@@ -140,7 +140,8 @@ def _cell(value: Any) -> Cell:
         return value if isinstance(value, float) else float(value)
     text = "" if value is None else str(value).replace("\u200b", "").strip()
     # Spreadsheets and krillfit's own tables mark text in these two ways.
-    if marked := re.fullmatch(r'="(.*)"|\'([=+\-@\'].*)', text, re.DOTALL):
+    marked = re.fullmatch(r'="(.*)"|\'([=+\-@\'].*)', text, re.DOTALL)
+    if marked:
         return marked[1] or marked[2] or ""
     return text
 

@@ -25,7 +25,7 @@ from krillfit.inputs.tables.raw import RawTable
 
 _IN_UNITS_OF_VALUE = ("sd", "low", "high")
 _ERRORS = ("sigma", "cv", "sd")
-# Subarea 48.1 is no evidence of a decimal point.
+# A label such as subarea 12.3 is no evidence of a decimal point.
 _LABELS = ("year", "area", "ssmu", "unit", "group", "name")
 _THOUSANDS = re.compile(r"-?[1-9]\d{0,2},\d{3}(\.\d+)?")
 

@@ -53,7 +53,8 @@ def _warnings(file: ParameterFile, years: range, data: Data, run: Run) -> Iterat
         yield "The run is unfished, as no allocation is set. Add --set allocation=1, 2, 3, 4 or 6."
     if data["allocation"] is not None:
         yield from pattern_warnings(data, is_pulse=data["allocation"] == PULSE)
-    if (capped := run.output["events"]["is_capped"]).any():
+    capped = run.output["events"]["is_capped"]
+    if capped.any():
         yield (
             f"Krill mortality reached its cap of 100 in {_where(file, capped)}. Predators and the "
             "fishery are credited there with more krill than was removed."
@@ -83,7 +84,8 @@ def _findings(file: ParameterFile, years: range, run: Run) -> Iterator[str]:
         yield f"Krill in {years[-1]} is {total[-1] / total[0]:.0%} of its {years[0]} number."
     if events["is_short"].any():
         yield f"More krill was wanted than was available in {_where(file, events['is_short'])}."
-    if (allocated := events["allocation"].sum()) > 0:
+    allocated = events["allocation"].sum()
+    if allocated > 0:
         yield f"The fishery took {events['catch'].sum() / allocated:.1%} of its allocation."
     if events["is_closed"].any():
         yield f"The threshold density closed the fishery in {_where(file, events['is_closed'])}."

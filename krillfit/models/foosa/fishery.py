@@ -64,7 +64,8 @@ def year(
 ) -> tuple[tuple[State, Quota], dict[str, jax.Array]]:
     """All seasons of a year, with a row of `forcing` for each. Returns a row of each record too."""
     records = []
-    for k in range(seasons := len(data["M"])):
+    seasons = len(data["M"])
+    for k in range(seasons):
         quota, allocation = manage(k, state, quota)
         now = Forcing(*(rows[k] for rows in forcing))
         state, events = season.step(

@@ -112,7 +112,8 @@ def _unlinked(geography: Geography, run: Run) -> list[str]:
 
 
 def _unshown_links(geography: Geography, run: Run) -> Iterator[str]:
-    if labels := _unlinked(geography, run):
+    labels = _unlinked(geography, run)
+    if labels:
         is_loose = all(run.limits.get(f"h[{each}]", (1,))[0] <= 1 - _NO_LINK for each in labels)
         bound = "do not bound h" if is_loose else "bound h only from below"
         more = "" if run.limits else " Without profiles, the same may hold for other groups."

@@ -58,9 +58,11 @@ def declare(inputs: Inputs, geography: Geography, years: range) -> Declared:
         noisy = range(max(first, years[0]), years[-1] + 1)
         density = Normal(0, found.sd("krill", 0.5))
         found.effects.append(RandomEffect("krill_dev", (zones, noisy), density))
-    if groups := _groups_in(inputs, "recruit_noise", geography):
+    groups = _groups_in(inputs, "recruit_noise", geography)
+    if groups:
         _recruit_noise(found, inputs, geography, years, groups)
-    if groups := _groups_in(inputs, "site_noise", geography):
+    groups = _groups_in(inputs, "site_noise", geography)
+    if groups:
         sites = [f"{p.group} {p.area}" if p.group in groups else "" for p in geography.populations]
         labels, found.data["site"] = _numbered(sites)
         found.effects.append(RandomEffect("site_dev", labels, Normal(0, found.sd("site"))))
@@ -72,7 +74,8 @@ def declare(inputs: Inputs, geography: Geography, years: range) -> Declared:
 def _groups_in(inputs: Inputs, setting: str, geography: Geography) -> list[str]:
     vocabulary, groups = Vocabulary(geography.groups), []
     for text in filter(None, re.split(r"\s*[,;+]\s*", inputs.setting(setting, "").strip())):
-        if (group := vocabulary.find(text)) is None:
+        group = vocabulary.find(text)
+        if group is None:
             raise InputError(f"{setting}: " + unknown("group", text, geography.groups))
         groups.append(group)
     return groups

@@ -112,7 +112,8 @@ def read_geography(inputs: Inputs) -> Geography:
         amounts=["penguins", "seals", "whales"],
     )
     listed = initial.texts("ssmu")
-    if absent := [area for area in areas if area not in listed]:
+    absent = [area for area in areas if area not in listed]
+    if absent:
         raise InputError(f"{initial.label} has no row for {absent[0]}, which {table.label} lists.")
     order = [listed.index(area) for area in areas]
     krill = _positive(initial, "krill_g_m2")[order] * _positive(table, "area_m2") * _TONNES_A_GRAM

@@ -66,10 +66,12 @@ def _names(table: Table) -> tuple[list[str], dict[str, str]]:
     for i, (text, like) in enumerate(
         zip(table.texts("group"), table.optional_texts("like"), strict=True)
     ):
-        names.append(name := Vocabulary([*KINDS, *names]).find(text) or fold(text))
+        name = Vocabulary([*KINDS, *names]).find(text) or fold(text)
+        names.append(name)
         if not re.fullmatch(r"[^\W\d]\w*", name) or _TAKEN.fullmatch(name):
             raise table.error(i, f"'{text}' cannot name a group. Use letters, digits and spaces.")
-        if like and (kind := kinds.find(like)) is None:
+        kind = kinds.find(like)
+        if like and kind is None:
             raise table.error(i, "like: " + unknown("kind", like, KINDS))
         if like and kind != (name if name in KINDS else likes.setdefault(name, kind)):
             raise table.error(i, f"{name} is like {likes.get(name, name)}, and not {kind} too.")

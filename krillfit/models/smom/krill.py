@@ -78,7 +78,8 @@ def summer_demand(
 ) -> jax.Array:
     """Whales eat their whole year's demand where the krill is; the rest, at home or near it."""
     demand = yearly_demand(p, data, numbers) * jnp.where(data["is_whale"], shares(biomass), 0.5)
-    if not (roams := data["roams"]).any():
+    roams = data["roams"]
+    if not roams.any():
         return demand
     pooled = jnp.sum(demand * roams, axis=1, keepdims=True)
     return jnp.where(roams, pooled * shares(biomass * roams.any(axis=0)), demand)

@@ -30,7 +30,8 @@ def section(result: Result) -> Section:
             folded("All parameters, with their bounds and sources", sheets.parameters_sheet(table))
         )
     settings = ", ".join(f"{name} = {value}" for name, value in record["settings"].items())
-    if record["kind"] == "projection" and (sources := record["sources"]):
+    if record["kind"] == "projection" and record["sources"]:
+        sources = record["sources"]
         blocks.append("From: " + ", ".join(f"{name} ({id})" for name, id in sources.items()) + ".")
     return Section(
         "Inputs and their caveats", [*blocks, f"Settings: {settings}."] if settings else blocks

@@ -27,11 +27,10 @@ def sections(result: Result) -> Iterator[Section]:
     for measure in ("no_recovery", "krill_low"):
         blocks += figures.risk(measure, meanings[measure], by_area=False)
     risks = risk_sheets.main_risks(result)
-    blocks += [
-        folded(f"At the main level: {meaning}", risk_sheets.risk_sheet(rows))
-        for measure, meaning in meanings.items()
-        if len(rows := risks[risks.measure == measure].drop(columns="measure"))
-    ]
+    for measure, meaning in meanings.items():
+        rows = risks[risks.measure == measure].drop(columns="measure")
+        if len(rows):
+            blocks.append(folded(f"At the main level: {meaning}", risk_sheets.risk_sheet(rows)))
     yield Section("Risk", blocks)
     yield Section("Maps", list(maps.projection_maps(result, risks)))
 

@@ -113,7 +113,8 @@ def _label(comment: str) -> tuple[int, str]:
     text = comment.strip("#*=- \t")
     if text.endswith(":"):
         return 3, text.removesuffix(":").strip()
-    if word := re.match(r"([A-Za-z_][\w.]*(?:\[[^]]*\])?)\s*($|:|\(|#|//|--?\s)", text):
+    word = re.match(r"([A-Za-z_][\w.]*(?:\[[^]]*\])?)\s*($|:|\(|#|//|--?\s)", text)
+    if word:
         return 2, word[1]
     return (1, text) if re.match(r"[A-Za-z_]", text) else (0, "")
 
@@ -124,7 +125,8 @@ def _read_par(lines: Sequence[tuple[int, str]], path: Path) -> pd.DataFrame:
     waiting, is_named_with_colon = (0, ""), False
     for number, line in lines:
         data, _, comment = line.partition("#")
-        if header := _HEADER.match(line.strip()):
+        header = _HEADER.match(line.strip())
+        if header:
             facts["nll"] = _numbers([header[2]], path, number)[0]
             continue
         label = _label(comment)
@@ -150,7 +152,8 @@ def _read_std(lines: Sequence[tuple[int, str]], path: Path, *, has_matrix: bool)
         raise InputError(f"{path} holds no table. ADMB writes none if a variance is not positive.")
     numbers = np.full((len(rows), 2 + len(rows) * has_matrix), np.nan)
     for i, (number, tokens) in enumerate(rows):
-        if len(tokens) != (count := 4 + (i + 1) * has_matrix):
+        count = 4 + (i + 1) * has_matrix
+        if len(tokens) != count:
             raise InputError(
                 f"{path}, line {number}: expected {count} fields, but found {len(tokens)}."
             )
@@ -176,8 +179,10 @@ def _read_psv(content: bytes, path: Path) -> pd.DataFrame:
             f"{path} is not a whole .psv file: its length does not fit its count of parameters."
         )
     names = [f"p{i + 1}" for i in range(size)]
-    if (std := path.with_suffix(".std")).exists() and len(listed := read(std).name) >= size:
-        names = list(listed[:size])
+    std = path.with_suffix(".std")
+    listed = list(read(std).name) if std.exists() else []
+    if len(listed) >= size:
+        names = listed[:size]
     return pd.DataFrame(
         np.frombuffer(content, "<f8", offset=4).reshape(-1, size).copy(), columns=names
     )
