@@ -18,7 +18,7 @@ _MOST_MEMBERS = 50
 
 
 def _console() -> Console:
-    # Markup is off, or h[seals] would be read as a style.
+    # Markup is off, or M[adults] would be read as a style.
     console = Console(markup=False, highlight=False, emoji=False)
     if not console.is_terminal:
         console.width = 200

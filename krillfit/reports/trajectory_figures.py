@@ -95,7 +95,7 @@ def _needs_log_scale(run: pd.DataFrame, points: pd.DataFrame | None) -> bool:
 
 
 def _all_alike(runs: list[pd.DataFrame]) -> bool:
-    """Whether each is known exactly and has one shape, as prescribed krill has: the total's."""
+    """Whether each is known exactly and has one shape, as a prescribed stock has: the total's."""
     if any("lower" in run and (run.lower != run.upper).any() for run in runs):
         return False
     paths = [run.value.to_numpy() for run in runs]

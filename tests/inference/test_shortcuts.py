@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 import krillfit
 from krillfit.fitting.opening import open_fit
+from krillfit.inference.neighbours import points_near
 from krillfit.inference.profile.newton_limits import newton_limits
 from krillfit.inference.search.starts import minimise
 from krillfit.storage import csv_tables
@@ -43,7 +44,7 @@ def test_a_link_that_was_hidden_at_the_start_comes_to_light(write):
     base = objective.local(x)
     assert objective.blocks()[0].max() > 5
     xs = x + 3 * np.eye(20)[[0, 5]]
-    nearby = objective.nearby(base, xs)
+    nearby = points_near(objective, base, xs)
     assert objective.blocks()[0].max() == 0
     assert_allclose(nearby[0].root[:, 0], [4] + [2] * 10)
     for point, x in zip(nearby, xs, strict=True):

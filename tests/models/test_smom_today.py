@@ -9,6 +9,7 @@ import pytest
 from helpers import EXPECTED, counts, warning_with
 
 import krillfit
+from krillfit.compiling.constants import split_data
 from krillfit.core.values import Values
 from krillfit.fitting.opening import open_fit
 from krillfit.inference.evaluation.parameters import places_by_name
@@ -102,11 +103,15 @@ def test_the_future_with_no_noise_is_the_model_run_on_with_no_new_effects():
     places = places_by_name(past.space.names)
     p = Values({name: values[np.array(at)] for name, at in places.items()} | effects, years=1)
     future = past.model.future(Inputs({"noise": False, "closure": 0}, {}, Files(), Usage()), 6)
-    data, noise = past.model.data | future.data, jax.tree.map(np.zeros, future.noise)
-    step = jax.jit(lambda state, catch: future.step(p, data, state, catch, noise))
+    reals, constants = split_data(past.model.data | future.data)
+    noise = jax.tree.map(np.zeros, future.noise)
+
+    @jax.jit
+    def step(reals, state, catch):
+        return future.step(p, {**constants, **reals}, state, catch, noise)
 
     state, expected = jax.jit(lambda output: future.start(p, output))(run(past)), run(longer)
     for year in range(2025 - 1970, 2031 - 1970):
-        state, found = step(state, longer.model.data["krill_catch"][year])
+        state, found = step(reals, state, longer.model.data["krill_catch"][year])
         for group in past.model.populations:
             assert found[group] == pytest.approx(expected[group][:, year + 1], rel=1e-9), group

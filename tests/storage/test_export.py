@@ -120,7 +120,6 @@ def test_hessian_draws_have_the_fits_covariance(write, line):
     ("options", "message"),
     [
         ({"draws": 5}, "krillfit sample"),
-        ({"draws": 5, "hessian": True}, r"h\[whales\] on a bound"),
         ({"hessian": True}, "--draws"),
     ],
 )
@@ -216,3 +215,14 @@ def test_damaged_files(write, name, content, message):
     with pytest.raises(krillfit.InputError, match=message):
         path = write(name, content)
         krillfit.simulate(params=path) if name in ("x.json", "x.nc") else krillfit.read_admb(path)
+
+
+def test_draws_from_the_hessian_hold_an_estimate_on_its_bound_and_say_so(write, smom_folder):
+    with pytest.warns(UserWarning, match=r"holds h\[penguins\] and h\[whales\] on a bound"):
+        krillfit.export(smom_folder, "json", "set.json", draws=5, hessian=True)
+    content = json.loads(Path("set.json").read_bytes())
+    draws = pd.DataFrame(
+        {each["name"]: each["value"] for each in one["values"]} for one in content["sets"]
+    )
+    assert (draws["h[whales]"].nunique(), draws["h[seals]"].nunique()) == (1, 5)
+    assert "on a bound" in content["warnings"][-1]

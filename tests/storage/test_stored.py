@@ -63,7 +63,8 @@ def test_a_folder_of_0_2_0_opens_whole_and_keeps_its_warnings(name, tmp_path):
     folder = SECOND_RELEASE / name
     record, result = json.loads((folder / "fit.json").read_bytes()), krillfit.load(folder)
     assert set(result.tables) == {path.stem for path in folder.glob("*.csv")}
-    assert {key: result.record[key] for key in record} == record
+    checksums = ("tables", "files")  # of the folder, and no part of the result
+    assert result.record == {key: value for key, value in record.items() if key not in checksums}
     krillfit.save(result, tmp_path)
     page = html.unescape((tmp_path / "report.html").read_text(encoding="utf-8"))
     for text in [result.headline, *record["warnings"]]:
