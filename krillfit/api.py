@@ -371,7 +371,9 @@ def compare(fits: Sequence[Result | Location], *, out: Location | None = None) -
     for each in [fits] if isinstance(fits, str | os.PathLike | Result) else fits:
         result = each if isinstance(each, Result) else load(each)
         name = each.record["name"] if isinstance(each, Result) else Path(each).resolve().name
-        named[name + (f" {len(named) + 1}" if name in named else "")] = result
+        while name in named:
+            name = f"{name} {len(named) + 1}"
+        named[name] = result
     return run_job(lambda _: comparing.compare(named), out)
 
 

@@ -58,7 +58,7 @@ class Request:
                 chosen[name] = known[name]
             else:
                 name = getattr(rule, "__name__", "rule")
-                if name in chosen or name in known:
+                while name in chosen or name in known:
                     name = f"{name} {len(chosen) + 1}"
                 chosen[name] = rule
         return chosen

@@ -5,7 +5,7 @@ The method is management strategy evaluation by Monte Carlo (Punt et al. 2016, F
 differ by the fishing alone. A *risk* is the share of trials in which some event occurs, such as a
 population ending under 75% of its twin.
 
-A catch passes through these modules on its way to a table of risks:
+From the options to a table of risks, the work passes through these modules:
 
     requests              the user's options, as a `Request`
     sources               what is projected, and its `Study`
@@ -17,6 +17,7 @@ A catch passes through these modules on its way to a table of risks:
     ensembles             one case's starts with its scenarios: an `Ensemble`
     trial_runs, batches   blocks of trials, shared among workers
     simulator, trial      one trial: the model's `Future` and the rule take turns, giving a `Path`
+    places                the populations and totals that are scored
     scoring, tally        each path against its twin, summed in a `Tally`
     risk_tables           the tables
     advice                the search for the `largest_catch` that meets a stated risk

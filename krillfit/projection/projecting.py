@@ -169,7 +169,8 @@ def _experiment(
     if not study.has_own_scenarios:
         recovery = inputs.setting("recovery", recovery, least=0, most=200)
         interval = inputs.setting("reassess", 0, least=0, most=500)
-    # A strategy file's caps must hold, so there the model does not manage its own fishery.
+    # A strategy file states its limits and caps in tonnes, and they must hold exactly. So its first
+    # limits have no survey error, and the model does not reassess them for itself.
     starter = Starter(
         study=study,
         inputs=inputs,

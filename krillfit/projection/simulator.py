@@ -73,7 +73,7 @@ class Path(NamedTuple):
     open_steps: Array  # the number of seasons with a catch allowed
     closed_steps: Array  # the number of those in which a threshold stopped the fishery
     seasonal_catch: Array  # seasons × areas
-    lost: Array  # the limits less the catch, over all areas. The step's `allowed` replaces limits
+    lost: Array  # the limits less the catch, over all areas
 
 
 class TrialState(NamedTuple):
@@ -178,7 +178,8 @@ class Simulator:
 
         taken = _shaped(output, "catch", allowed.shape)
         is_closed = _shaped({"closed": 0 * allowed, **output}, "closed", allowed.shape) > 0
-        allowed = output.get("allowed", allowed)
+        if "allowed" in output:  # the model has set its own limits
+            wanted = allowed = _shaped(output, "allowed", allowed.shape)
         path = Path(
             abundance=abundance,
             limits=limits,
@@ -188,7 +189,7 @@ class Simulator:
             open_steps=jnp.sum(allowed > 0, axis=0),
             closed_steps=jnp.sum(is_closed & (allowed > 0), axis=0),
             seasonal_catch=taken,
-            lost=jnp.sum(output.get("allowed", wanted)) - jnp.sum(taken),
+            lost=jnp.sum(wanted) - jnp.sum(taken),
         )
         return state._replace(model=after), path, indices
 

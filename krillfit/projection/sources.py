@@ -117,7 +117,7 @@ def subject_of(
     results: dict[str, Result] = {}
     for one in sources:
         name, result = (one.record["name"], one) if isinstance(one, Result) else _opened(one, left)
-        if name in results or name == AVERAGE:
+        while name in results or name == AVERAGE:
             name = f"{name} {len(results) + 1}"
         results[name] = result
     models = list(dict.fromkeys(stored_config(result).model for result in results.values()))

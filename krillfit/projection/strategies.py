@@ -28,6 +28,7 @@ _ROUNDING = 0.01  # by which shares may miss 1
 _UNIT_HEADINGS = {"unit": ("management unit", "area", "ssmu", "subarea")}
 _LARGEST_SMALL_TOTAL = 100  # beside a larger total, an amount under 1 is not taken for tonnes
 _WHOLE_YEAR = ("", "all", "year", "annual", "both")
+# The numbers are those of the options in Hewitt et al. (2004).
 _ALLOCATION_ALIASES = {
     "recent catches": "recent",
     "1": "historical",

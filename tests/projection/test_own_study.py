@@ -92,3 +92,14 @@ def test_fits_that_are_averaged_draw_their_parameters_independently(write):
     result = krillfit.project([fit, fit], model=model, catch=20, years=1, hessian=True, trials=200)
     sizes = result.tables["trials"].pivot(index="trial", columns="case", values="relative[perch]")
     assert abs(sizes.corr().iloc[0, 1]) < 0.2
+
+
+def test_a_step_may_set_its_own_limit(write):
+    text = LAKE.read_text().replace("jnp.minimum(catch, stock)", "catch / 4")
+    model = write(
+        "own.py", text.replace('"catch": taken}', '"catch": taken, "allowed": catch / 2}')
+    )
+    rows = counts([2000], [100.0], [0.1], group="perch", area="lake")
+    fit = krillfit.fit(model, observations=rows, starts=1, profile=False)
+    flat = krillfit.project(fit, model=model).tables["summary"].iloc[0]
+    assert (flat.catch, flat.share_taken, flat.lost) == pytest.approx((5, 0.5, 5))

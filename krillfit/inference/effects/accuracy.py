@@ -25,7 +25,7 @@ class Accuracy(NamedTuple):
     correction: float  # to add to −lnL
     shifts: Floats  # to add to each estimate, in its standard errors
     shift_errors: Floats  # by Monte Carlo
-    is_expanded: bool  # whether it comes from the first two cumulants of the weights
+    is_expanded: bool  # whether it comes from the first two cumulants of the log weights
 
 
 def accuracy(

@@ -108,7 +108,10 @@ class ProfileSide:
         self._objective, self._space, self._best = objective, objective.space, best
         self._feasible = feasible_set(objective)
         self._quantity, self._accuracy, self._visit = quantity, accuracy, visit
-        if self._feasible.has_auxiliaries:  # its steps crawl, so each promises little of the gain
+        # A descent stops when a step would gain less than this in −lnL. Near the cut-off, an error
+        # of e in z is about 2e in −lnL. Along a curved sheet each step gains only a small part of
+        # what is left, so the tolerance must be far smaller.
+        if self._feasible.has_auxiliaries:
             self._tolerance = 1e-3 * accuracy
         else:
             self._tolerance = (0.25 if accuracy > _CLOSE_ENOUGH else 0.05) * accuracy

@@ -203,7 +203,8 @@ class _Probes:
         probes = self._at(np.reshape([step * way for step, way in steps], (len(steps), size)))
         for i, probe in enumerate(probes):
             if math.isfinite(probe.nll):
-                # A square keeps the fit's own score, so the difference leaves out its part of RᵀR.
+                # For rows whose −lnL is r²/2, the Hessian is RᵀR + Σ r·∇²r. With r held at the
+                # fit's own value, the difference gives only the second term.
                 held = np.where(point.is_square, point.scores, probe.scores)
                 sides[i] = (self._gradient(probe, held) - self.gradients[0]) / steps[i][0]
                 self.gradients.append(self._gradient(probe, probe.scores))

@@ -97,7 +97,7 @@ def _numbers(tokens: Sequence[str], path: Path, line: int) -> list[float]:
 
 
 def _subscripted(names: Sequence[str]) -> list[str]:
-    """ADMB repeats the name of an array. Number its entries from 1, as in `log_fish[3]`."""
+    """ADMB repeats the name of an array. Number its entries from 1, as in `log_q[3]`."""
     series = pd.Series(names, dtype=str)
     groups = series.groupby(series)
     return [
