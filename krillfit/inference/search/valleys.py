@@ -2,8 +2,9 @@
 
 A profile limit is the extreme of all valleys that reach below the cut-off. Random hops find the
 wide ones. A narrow one is often reached only through another valley, which may itself lie a little
-above the cut-off. So the survey goes from valley to valley, the most remote first. From the
-floor of each it makes the same moves, and descends again after each:
+above the cut-off. So the survey goes from valley to valley. By turns it takes the most remote one
+and the deepest one that it has not yet visited. From the floor of each it makes the same moves, and
+descends again after each:
 
 - Every plain parameter jumps to each of its bounds.
 - Every anchored parameter is pulled each way by a penalty, until it is over a ridge or far uphill.
@@ -25,7 +26,8 @@ from krillfit.inference.solve.downhill import descend
 from krillfit.inference.solve.feasible_set import feasible_set
 from krillfit.inference.solve.penalty import Axis, Penalty, own_knee
 
-_MOST_VALLEYS = 4  # from which moves are made
+_SURVEYED = 5  # the most valleys from which moves are made
+_MOST_FLOORS = 4  # from which limits are sought
 _NEAR_MISS = 1.5  # in −lnL above the cut-off: a valley this high may still lead to a lower one
 _FAR_UPHILL = 5  # in −lnL above the cut-off
 _SAME_DEPTH = 0.02  # in −lnL
@@ -36,13 +38,13 @@ _MOST_PULLS, _MOST_SKETCHES = 4, 6
 def survey(objective: Objective, best: Point, ceiling: float, progress: Progress) -> list[Point]:
     """Where all the moves end. `ceiling` is the −lnL of the cut-off."""
     moves = [(place, side) for place in range(len(best.x)) for side in (-1, 1)]
-    advance = progress("Looking for other valleys (it may end early)", _MOST_VALLEYS * len(moves))
+    advance = progress("Looking for other valleys (it may end early)", _SURVEYED * len(moves))
     ends: list[Point] = []
     visited = [best]
-    for _ in range(_MOST_VALLEYS):
+    for turn in range(_SURVEYED):
         make = partial(_moved, objective, visited[-1], ceiling + _FAR_UPHILL)
         ends += [end for end in mapped(make, moves, objective.threads, advance) if end is not None]
-        floor = _next_floor(objective, visited, ends, ceiling + _NEAR_MISS)
+        floor = _next_floor(objective, visited, ends, ceiling + _NEAR_MISS, by_depth=turn % 2 == 1)
         if floor is None:
             break
         visited.append(floor)
@@ -52,7 +54,7 @@ def survey(objective: Objective, best: Point, ceiling: float, progress: Progress
 def floors(objective: Objective, best: Point, ends: Sequence[Point], highest: float) -> list[Point]:
     """The floors of a few other valleys that `ends` lie in, below `highest`."""
     chosen, ends = [best], list(ends)
-    for _ in range(_MOST_VALLEYS):
+    for _ in range(_MOST_FLOORS):
         floor = _next_floor(objective, chosen, ends, highest)
         if floor is None:
             break
@@ -61,9 +63,14 @@ def floors(objective: Objective, best: Point, ends: Sequence[Point], highest: fl
 
 
 def _next_floor(
-    objective: Objective, known: Sequence[Point], ends: list[Point], highest: float
+    objective: Objective,
+    known: Sequence[Point],
+    ends: list[Point],
+    highest: float,
+    *,
+    by_depth: bool = False,
 ) -> Point | None:
-    """Of the valley that is furthest from the `known` floors.
+    """Of the valley that is furthest from the `known` floors, or else of the deepest other one.
 
     A rough descent may stop on a long, gentle slope, which would pass for another valley. So each
     candidate in `ends` is first replaced by the floor below it.
@@ -76,7 +83,8 @@ def _next_floor(
         return min(_gap(objective, ends[place], floor) for floor in known)
 
     candidates = [place for place, end in enumerate(ends) if is_new(end)]
-    for place in sorted(candidates, key=remoteness, reverse=True):
+    candidates.sort(key=lambda place: ends[place].nll if by_depth else -remoteness(place))
+    for place in candidates:
         floor = _floor_below(objective, ends[place])
         ends[place] = floor.without_slopes()
         if is_new(floor):
