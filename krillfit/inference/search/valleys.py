@@ -26,7 +26,7 @@ from krillfit.inference.solve.downhill import descend
 from krillfit.inference.solve.feasible_set import feasible_set
 from krillfit.inference.solve.penalty import Axis, Penalty, own_knee
 
-_SURVEYED = 5  # the most valleys from which moves are made
+_SURVEYED, _MOST_SURVEYED = 5, 8  # valleys from which moves are made: usually, and at most
 _MOST_FLOORS = 4  # from which limits are sought
 _NEAR_MISS = 1.5  # in −lnL above the cut-off: a valley this high may still lead to a lower one
 _FAR_UPHILL = 5  # in −lnL above the cut-off
@@ -41,11 +41,16 @@ def survey(objective: Objective, best: Point, ceiling: float, progress: Progress
     advance = progress("Looking for other valleys (it may end early)", _SURVEYED * len(moves))
     ends: list[Point] = []
     visited = [best]
-    for turn in range(_SURVEYED):
+    for count in range(1, _MOST_SURVEYED + 1):
         make = partial(_moved, objective, visited[-1], ceiling + _FAR_UPHILL)
         ends += [end for end in mapped(make, moves, objective.threads, advance) if end is not None]
-        floor = _next_floor(objective, visited, ends, ceiling + _NEAR_MISS, by_depth=turn % 2 == 1)
+        is_overdue = count >= _SURVEYED
+        by_depth = is_overdue or count % 2 == 0
+        floor = _next_floor(objective, visited, ends, ceiling + _NEAR_MISS, by_depth=by_depth)
         if floor is None:
+            break
+        # It goes on while it is nearing the cut-off. The profiles explore any valley under that.
+        if is_overdue and not ceiling < floor.nll < min(each.nll for each in visited[1:]):
             break
         visited.append(floor)
     return ends
