@@ -15,7 +15,8 @@ def split(name: str) -> tuple[str, tuple[str, ...]]:
 
 @functools.lru_cache(maxsize=1 << 16)
 def fold(text: str) -> str:
-    """Ignore case, and treat any run of spaces, hyphens and underscores alike."""
+    """Ignore case and how an accent is encoded. Treat runs of spaces, - and _ alike."""
+    text = unicodedata.normalize("NFKC", text)
     return "_".join(text.casefold().replace("-", " ").replace("_", " ").split())
 
 

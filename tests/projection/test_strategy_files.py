@@ -67,3 +67,11 @@ def test_a_total_of_limits_is_skipped_and_named(planned):
 def test_what_would_be_misread_is_refused(planned, lines, table, message):
     with pytest.raises(InputError, match=message):
         planned(lines, table)
+
+
+def test_a_unit_is_the_same_however_its_accent_is_encoded(write):
+    write("units.csv", "unit,ssmu,share\nAd\u00e9lie,APW,0.75\nAde\u0301lie,APBSW,0.25")
+    write("limits.csv", "unit,limit_t\nAd\u00e9lie,1000")
+    text = "[[strategies]]\nname = 'a'\nlimits = 'limits.csv'\nunits = 'units.csv'"
+    (strategy,) = StrategyFile.read(Path(write("s.toml", text))).resolved(FISHERY, krillfit.Study())
+    assert strategy.plan.members.tolist() == [[0.75, 0.25, 0, 0]]
