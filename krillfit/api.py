@@ -25,7 +25,6 @@ if TYPE_CHECKING:
     from krillfit.core.result import Result
     from krillfit.core.rules import Rule
     from krillfit.fitting.opening import Data, Location
-    from krillfit.fitting.pipeline import FitOptions
     from krillfit.fitting.problem import Problem
     from krillfit.inputs.config import Value
 
@@ -64,7 +63,7 @@ def fit(
         observations=observations,
         add_observations=add_observations,
     )
-    options = _options(problem, starts, seed, level, profile)
+    options = pipeline.options_for(problem, starts, seed, level, profile)
     return run_job(lambda bars: pipeline.fit(problem, options, bars), out, progress)
 
 
@@ -128,14 +127,14 @@ def reference_set(
     `out`, each is saved as it finishes, and a run that was interrupted carries on from those.
     """
     from krillfit.core.workers import Workers
-    from krillfit.fitting import opening, reference_sets
+    from krillfit.fitting import opening, pipeline, reference_sets
 
     check_options("reference_set", locals())
     pool, folder = Workers(workers, scheduler), None if out is None else Path(out).expanduser()
     problem = opening.open_fit(
         fit, changes=set, free=free, observations=observations, add_observations=add_observations
     )
-    options = _options(problem, starts, seed, level, profile)
+    options = pipeline.options_for(problem, starts, seed, level, profile)
     return run_job(
         lambda bars: reference_sets.reference_set(problem, options, pool, folder, bars),
         out,
@@ -444,13 +443,3 @@ def init(fit: str, folder: Location) -> Path:
     from krillfit.fitting import opening
 
     return opening.copy_fit(fit, Path(folder).expanduser())
-
-
-def _options(
-    problem: Problem, starts: int | None, seed: int, level: float, profile: bool
-) -> FitOptions:
-    from krillfit.fitting.pipeline import FitOptions
-
-    return FitOptions(
-        problem.config.starts if starts is None else starts, seed, level, bool(profile)
-    )

@@ -1,6 +1,7 @@
 """Match the names that people type to the names that a model declares."""
 
 import functools
+import unicodedata
 from collections.abc import Iterable, Mapping
 
 

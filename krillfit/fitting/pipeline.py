@@ -35,6 +35,14 @@ class FitOptions:
     profile: bool
 
 
+def options_for(
+    problem: Problem, starts: int | None, seed: int, level: float, profile: bool
+) -> FitOptions:
+    """With no number of starts, the fit's own is used."""
+    starts = problem.config.starts if starts is None else starts
+    return FitOptions(starts, seed, level, bool(profile))
+
+
 def fit_problem(
     problem: Problem, options: FitOptions, progress: Progress = no_progress, *, figures: bool = True
 ) -> Estimate:
