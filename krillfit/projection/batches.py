@@ -6,6 +6,7 @@ are added up in order, so no way of dividing the work can change a digit of the 
 
 import math
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 
 import jax
@@ -109,28 +110,26 @@ class _TrialBlock:
         due = [i for i, scenario in enumerate(scenarios) if self._first < scenario.most_trials]
         tallies = [Tally() for _ in scenarios]
 
-        # JAX runs in the background, so the next scenario is under way while this one is scored.
-        running = self._launch(unfished)
-        for index, following in zip(due, [*due[1:], None], strict=True):
-            launched = [] if following is None else self._launch(scenarios[following])
-            ran, running = self._collect(running), launched
-            if index == 0:
-                twin = ran
-            elif scenarios[index].level == 0 and not ran[0].limits.any():
-                ran = twin  # exactly, where another rule's program could round otherwise
-            tallies[index] = self._score(scenarios[index], ran, twin[0], is_unfished=index == 0)
+        # Compiled code leaves Python's lock free, so the next scenario runs while this is scored.
+        with ThreadPoolExecutor(1) as background:
+            running = background.submit(self._run, unfished)
+            for index, following in zip(due, [*due[1:], None], strict=True):
+                ran = running.result()
+                if following is not None:
+                    running = background.submit(self._run, scenarios[following])
+                if index == 0:
+                    twin = ran
+                elif scenarios[index].level == 0 and not ran[0].limits.any():
+                    ran = twin  # exactly, where another rule's program could round otherwise
+                tallies[index] = self._score(scenarios[index], ran, twin[0], is_unfished=index == 0)
         return tallies
 
-    def _launch(self, scenario: Scenario) -> list[Ran]:
+    def _run(self, scenario: Scenario) -> Ran:
         controls, is_shared = self._ensemble.controls(scenario), self._ensemble.is_shared
-        running = []
+        finished = []
         for simulator, (starts, noise) in self._arguments.items():
             trials = self._experiment.compiled(simulator, scenario.rule, is_shared=is_shared)
-            running.append(trials(starts, controls, noise, self._is_fishing))
-        return running
-
-    def _collect(self, running: list[Ran]) -> Ran:
-        finished = jax.device_get(running)
+            finished.append(jax.device_get(trials(starts, controls, noise, self._is_fishing)))
         if len(finished) == 1:
             return finished[0]
         own = [list(self._arguments).index(simulator) for simulator in self._simulators]
@@ -162,6 +161,8 @@ class _TrialBlock:
 
 def _require_sound(path: Path, label: str, first: int) -> None:
     """Name whichever went wrong first: the rule, or the model."""
+    if all(each.min() >= 0 and each.max() < np.inf for each in (path.limits, path.abundance)):
+        return  # the usual case, which needs no search
     first_sizes, later_sizes = path.abundance[:, :1], path.abundance[:, 1:]
     is_bad_limit = ~np.all(np.isfinite(path.limits) & (path.limits >= 0), axis=2)
     is_broken = ~np.all(np.isfinite(later_sizes), axis=2)

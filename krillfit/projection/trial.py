@@ -42,7 +42,8 @@ def _trial(
     """`is_fishing` has an entry for each year, and is false in the years of recovery."""
     first_noise, yearly_noise = noise
     first, abundance, opening, usual_timing = simulator.begin(start, controls, first_noise)
-    run_year = functools.partial(simulator.year, start, controls)
+    # With `jit`, the year is traced only once, though it is called twice below.
+    run_year = jax.jit(functools.partial(simulator.year, start, controls), inline=True)
 
     # The indices are known only from the step's output. Each has NaN in the years to come.
     _, _, indices = jax.eval_shape(lambda: run_year(first, opening, usual_timing, yearly_noise[0]))

@@ -33,8 +33,8 @@ class Schedule(NamedTuple):
     november: Any  # leaves out age 0
     february: Any
     spawning: Any
-    catchable: Any  # in each fishing period
-    exposure: Any  # to fishing, by the middle of each period
+    catchable: Any  # with each exposure
+    exposure: Any  # the distinct amounts of fishing that an age has met by the middle of a period
     yearly_exposure: Any
 
 
@@ -49,13 +49,17 @@ def schedule(mortality: float, selected: float = 40, mature: float = 37) -> Sche
 
     effort = np.clip(0.5 + (lengths(_FISHING_TIMES) - selected) / 10, 0, 1) / len(_FISHING_TIMES)
     maturity = np.clip(0.5 + (lengths(_SPAWNING_TIMES) - mature) / 12, 0, 1)
+    # Fully selected ages have the same exposures, so 48 terms of the catch equation become fewer.
+    exposure = np.cumsum(effort, axis=1) - effort / 2
+    distinct = np.unique(exposure[effort > 0])
+    has_exposure = exposure[:, :, np.newaxis] == distinct
     return Schedule(
         survival=np.exp(-mortality * AGES),
         november=masses(0) * (AGES > 0),
         february=masses(_FEBRUARY),
         spawning=np.mean(maturity * masses(_SPAWNING_TIMES), axis=1),
-        catchable=effort * masses(_FISHING_TIMES),
-        exposure=np.cumsum(effort, axis=1) - effort / 2,
+        catchable=np.einsum("ap,ape->ae", effort * masses(_FISHING_TIMES), has_exposure),
+        exposure=distinct,
         yearly_exposure=effort.sum(axis=1),
     )
 
@@ -65,7 +69,7 @@ def krill_year(
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """Next year's numbers, the catch, and the spawning biomass."""
     ages = Schedule(*(data[name] for name in Schedule._fields))
-    available = numbers[:, np.newaxis] * ages.catchable
+    available = numbers @ ages.catchable
 
     def caught(rate: jax.Array) -> jax.Array:
         return rate * jnp.sum(available * jnp.exp(-rate * ages.exposure))
