@@ -13,7 +13,7 @@ from krillfit.core.findings import Finding, caution, model_warnings, note, unusa
 from krillfit.core.model import Commentary, Run
 from krillfit.core.progress import Progress, no_progress
 from krillfit.core.wording import counted, listing, year_spans
-from krillfit.fitting import effects, prior_checks
+from krillfit.fitting import effects, index_scales, prior_checks
 from krillfit.fitting.problem import Problem
 from krillfit.fitting.residual_checks import ResidualChecks, check_residuals
 from krillfit.fitting.tabulate import residual_table
@@ -27,6 +27,7 @@ from krillfit.modelling.plausible import breach_findings, breaches
 @dataclass(frozen=True)
 class Appraisal:
     residuals: pd.DataFrame
+    scales: pd.DataFrame  # of the indices
     commentary: Commentary
     residual_checks: ResidualChecks
     effect_checks: effects.EffectChecks
@@ -82,8 +83,11 @@ def appraise(
         findings = list(found.verdict.findings(explained=checks.vanished))
     findings += [*breach_findings(implausible), *_floor_findings(floored), *of_residuals.findings]
     findings += checks.findings
+    scales = pd.DataFrame()
     if not breakdown:
-        findings += [*_assumptions(problem, best), *_idle(problem, best)]
+        scales = index_scales.scale_table(problem, found)
+        findings += [*index_scales.findings(scales), *_assumptions(problem, best)]
+        findings += _idle(problem, best)
     findings += model_warnings(commentary.warnings)
     if is_fit:
         findings += prior_checks.conflicts_in_fit(problem, best.x)
@@ -97,7 +101,7 @@ def appraise(
         "collapsed": commentary.collapsed,
         "unchecked": checks.are_postponed,
     }
-    return Appraisal(residuals, commentary, of_residuals, checks, verdict, findings)
+    return Appraisal(residuals, scales, commentary, of_residuals, checks, verdict, findings)
 
 
 def _floor_findings(floored: Mapping[str, list[int]]) -> Iterator[Finding]:

@@ -134,10 +134,11 @@ def describe_run(
         **tabulate.trajectory_tables(problem, found, level),
         "final_state": final_state(problem, found.best, appraisal.commentary),
         "residuals": appraisal.residuals,
+        **({} if appraisal.scales.empty else {"index_scales": appraisal.scales}),
         **index_fits.tables(problem, found, level),
         **effects.tables(problem, found),
         "charts": charts,
-        **tabulate.catch_history(problem),
+        **tabulate.catch_history(problem, found.best),
     }
     return facts, tables
 

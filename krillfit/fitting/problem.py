@@ -58,6 +58,7 @@ class Problem:
     space: ParameterSpace
     settings: Mapping[str, Value]
     observed: pd.DataFrame
+    scale_ranges: reading.ScaleRanges
     errors: ErrorModel
     arrays: Observations
     tables_used: tuple[str, ...]
@@ -210,7 +211,7 @@ def assemble(
         sigma = inputs.setting("sigma", 0.0, least=0, most=5)
         replicates = inputs.setting("replicates", "separate", choices=["separate", "pooled"])
         inputs.setting("fit_priors", False)
-        observed, notes = reading.read_observations(sources, tables, labels, sigma)
+        observed, scale_ranges, notes = reading.read_observations(sources, tables, labels, sigma)
         errors = error_model(observed, labels, [p.name for p in model.parameters])
         declared = [*model.parameters, *errors.parameters]
         names = [p.name for p in declared]
@@ -258,6 +259,7 @@ def assemble(
         space=space,
         settings=usage.settings,
         observed=observed,
+        scale_ranges=scale_ranges,
         errors=errors,
         arrays=as_arrays(observed, labels, pooled=replicates == "pooled"),
         tables_used=tuple(usage.tables),

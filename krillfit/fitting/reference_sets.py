@@ -20,6 +20,7 @@ from krillfit.core.workers import Workers
 from krillfit.fitting import effects, pipeline, tabulate
 from krillfit.fitting.appraisal import appraise, final_state
 from krillfit.fitting.grid import UNFITTED, Member, label_of, members_of
+from krillfit.fitting.index_scales import OUT_OF_RANGE
 from krillfit.fitting.pipeline import FitOptions
 from krillfit.fitting.problem import Changes, Problem, located
 from krillfit.fitting.records import fingerprint, make_result
@@ -73,6 +74,7 @@ def fit_member(context: tuple[Problem, FitOptions], member: Member) -> Piece:
         "member_final_state": final_state(problem, found.best, appraisal.commentary),
         "member_trajectories": runs["trajectories"],
         "member_totals": runs["totals"],
+        **({} if appraisal.scales.empty else {"member_index_scales": appraisal.scales}),
         **{f"member_{name}": table for name, table in effects.tables(problem, found).items()},
     }
     facts = {
@@ -141,7 +143,13 @@ def reference_set(
         "title": f"{problem.config.title or problem.name}: reference set",
         "nll": None,
         "converged": summary.converged.all(),
-        **findings.as_keys([*_findings(summary), *_notes(problem, members, outcomes)]),
+        **findings.as_keys(
+            [
+                *_findings(summary),
+                *_scale_findings(members, outcomes),
+                *_notes(problem, members, outcomes),
+            ]
+        ),
         "member_findings": {
             m.number: o.facts["findings"] for m, o in zip(members, outcomes, strict=True)
         },
@@ -160,6 +168,21 @@ def _stacked(tables: Mapping[int, pd.DataFrame]) -> pd.DataFrame:
     return (
         pd.concat(filled or tables, names=["member"]).reset_index("member").reset_index(drop=True)
     )
+
+
+def _scale_findings(members: Sequence[Member], outcomes: Sequence[Piece]) -> Iterator[Finding]:
+    by_series: dict[str, list[int]] = {}
+    for member, outcome in zip(members, outcomes, strict=True):
+        for finding in findings.from_entries(outcome.facts["findings"]):
+            if finding.code == OUT_OF_RANGE:
+                by_series.setdefault(finding.subject[0], []).append(member.number)
+    for series, numbers in by_series.items():
+        text = (
+            f"The scale of the index {series} is outside its stated range in "
+            f"{'members' if len(numbers) > 1 else 'member'} {listing(map(str, numbers), most=20)}. "
+            "member_index_scales.csv has the scales."
+        )
+        yield findings.caution(OUT_OF_RANGE, text, [series])
 
 
 def _notes(problem: Problem, members: Sequence[Member], outcomes: Sequence[Piece]) -> list[Finding]:

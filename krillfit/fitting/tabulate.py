@@ -364,17 +364,20 @@ def chart_table(charts: Sequence[Chart]) -> tuple[list[Mapping[str, object]], pd
     )
 
 
-def catch_history(problem: Problem) -> dict[str, pd.DataFrame]:
-    model, rows = problem.model, []
+def catch_history(problem: Problem, point: Point) -> dict[str, pd.DataFrame]:
+    """The harvest rate is the year's catch over that year's population, if their units agree."""
+    model, labels, rows = problem.model, problem.objective.labels, []
     for group, catches in model.catches.items():
         if group not in model.populations:
             raise InputError(
                 "the model has catches of an " + unknown("group", group, model.populations)
             )
+        unit = model.units.get(group)
+        has_rate = model.units.get(f"{group}_catch", unit) == unit
         for area, series in zip(model.populations[group], np.atleast_2d(catches), strict=False):
-            if series.any():
-                rows += [
-                    (group, area, y, float(c)) for y, c in zip(model.years, series, strict=False)
-                ]
-    columns = ["group", "area", "year", "value"]
+            for year, catch in zip(model.years, series if series.any() else (), strict=False):
+                stock = point.quantities[labels.cells(group, area, year)[0]]
+                rate = catch / stock if has_rate and stock > 0 else math.nan
+                rows.append((group, area, year, float(catch), rate))
+    columns = ["group", "area", "year", "value", "harvest_rate"]
     return {"catch_history": pd.DataFrame(rows, columns=columns)} if rows else {}

@@ -92,6 +92,15 @@ StatedError = Annotated[
 ]
 
 
+def _refuse_reversed(ends: tuple[float, float]) -> tuple[float, float]:
+    if not 0 <= ends[0] < ends[1]:
+        raise ValueError("give a lower and a higher limit, as in [0.5, 2]")
+    return ends
+
+
+ScaleRange = Annotated[tuple[float, float], AfterValidator(_refuse_reversed)]
+
+
 class ObservationSource(TableSource):
     zeros: Literal["refuse", "skip"] | Annotated[float, Field(gt=0)] = "refuse"
     unmodelled: Literal["refuse", "skip"] = "refuse"
@@ -106,6 +115,7 @@ class ObservationSource(TableSource):
     family: str | None = None
     default_error: StatedError = {}
     least_error: StatedError = {}
+    scale_range: ScaleRange | dict[str, ScaleRange] = {}  # of all its indices, or of each by name
 
 
 class ParameterEntry(ConfigSection):
@@ -224,6 +234,7 @@ class FitConfig(ConfigSection):
     plausible: list[PlausibleEntry] = []
     alternatives: list[Alternative] = []
     reference_set: ReferenceSet | None = None
+    projection: dict[str, Value] = {}  # the settings that a projection of this fit starts from
 
     @property
     def has_own_model(self) -> bool:
@@ -333,6 +344,8 @@ def _reason(problem: Mapping[str, Any]) -> str:
     kind, given, key = problem["type"], problem["input"], (*problem["loc"], "")[0]
     if "years" in problem["loc"] and kind in ("tuple_type", "missing", "too_long"):
         return "give a first and a last year, as in [1990, 2000]"
+    if "scale_range" in problem["loc"] and kind != "value_error":
+        return "give a lower and a higher limit, as in [0.5, 2]"
     if kind == "missing":
         return "this key is required"
     if kind == "list_type" and isinstance(given, dict) and len(problem["loc"]) == 1:

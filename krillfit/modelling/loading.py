@@ -71,9 +71,10 @@ def _check_observable(model: Model, name: str, observable: object) -> None:
         raise InputError(
             f"the observable {name}: " + unknown("family", observable.family, FAMILIES)
         )
-    if observable.share_of not in (None, *model.populations):
-        problem = unknown("population", str(observable.share_of), model.populations)
-        raise InputError(f"the observable {name} is the share of an {problem}")
+    for relation, group in {"the share of": observable.share_of, "of": observable.of}.items():
+        if group not in (None, *model.populations):
+            problem = unknown("population", str(group), model.populations)
+            raise InputError(f"the observable {name} is {relation} an {problem}")
     if list(model.populations.get(name, observable.areas)) != list(observable.areas):
         raise InputError(f"{name} has other areas as an observable than as a population.")
 

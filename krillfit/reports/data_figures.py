@@ -187,3 +187,20 @@ def catch_figures(catches: pd.DataFrame | None, units: Mapping[str, str]) -> Ite
             canvas.use_compact_labels(axes.yaxis)
         numbers = pd.concat([rows for _, rows in page]).drop(columns="layer")
         yield panels.picture("The catch history", "The catches that the model was given.", numbers)
+
+
+def harvest_figures(catches: pd.DataFrame | None) -> Iterator[Picture]:
+    if catches is None or "harvest_rate" not in catches:  # 0.2.0 did not store it
+        return
+    rates = catches.dropna(subset="harvest_rate")
+    for page in canvas.pages(list(rates.groupby(["group", "area"], sort=False))):
+        titles = [f"{canvas.spaced(group)}, {area}" for (group, area), _ in page]
+        panels = Panels(titles, "Year", "Harvest rate")
+        for axes, (_, rows) in zip(panels.axes, page, strict=True):
+            axes.plot(rows.year, rows.harvest_rate, color=canvas.MODEL, drawstyle="steps-mid")
+            axes.set_ylim(0, 1.05 * rates.harvest_rate.max() or 1)
+            canvas.use_year_labels(axes.xaxis)
+        yield panels.picture(
+            "The harvest rate by area",
+            "Each year's catch, as a share of the model's stock in that area and year.",
+        )

@@ -74,7 +74,7 @@ def observations(content, repeats="refuse"):
     )
     source = ObservationSource(file="table", repeats=repeats)
     table = reading.open_table(source, Files({"table": content}))
-    frame, notes = reading.read_observations([source], [table], Trajectories(model), 0.2)
+    frame, _, notes = reading.read_observations([source], [table], Trajectories(model), 0.2)
     return frame.drop(columns="row").sort_values(["year", "area", "kind"], ignore_index=True), notes
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from krillfit.core.errors import InputError
+from krillfit.core.errors import InputError, unknown
 from krillfit.core.labels import Trajectories
 from krillfit.core.model import Flags, Floats
 from krillfit.core.names import Vocabulary, fold
@@ -56,6 +56,8 @@ COLUMNS = {
 }
 _LARGEST_OFFSET = 50  # beyond this, it is an effort that was not logged
 
+ScaleRanges = dict[str, tuple[float, float]]  # by series
+
 
 def open_table(source: ObservationSource, files: Files) -> Table:
     """A file of ranges alone needs no column of values."""
@@ -72,8 +74,12 @@ def read_observations(
     tables: Sequence[Table],
     labels: Trajectories,
     sigma: float,
-) -> tuple[pd.DataFrame, list[str]]:
-    """All rows, and notes on any that were skipped. `sigma` is the setting of that name."""
+) -> tuple[pd.DataFrame, ScaleRanges, list[str]]:
+    """All rows, the stated ranges of their scales, and notes on any rows that were skipped.
+
+    `sigma` is the setting of that name.
+    """
+    ranges: ScaleRanges = {}
     rows: list[Observation] = []
     notes: list[str] = []
     for position, (source, table) in enumerate(zip(sources, tables, strict=True)):
@@ -84,13 +90,33 @@ def read_observations(
         repeats.note_totals(table, added, labels)
         repeats.refuse_copies(rows, added)
         rows += added
+        ranges |= _scale_ranges(table, source, added)
         notes += table.final_notes()
     columns = {name: [getattr(row, name) for row in rows] for name in COLUMNS}
     frame = pd.DataFrame(columns).astype(COLUMNS)
     for series, members in frame[frame.kind == "index"].groupby("series"):
         if len(members) == 1:
             notes.append(f"The index '{series}' has one value, which only sets its scale.")
-    return frame, notes
+    return frame, ranges, notes
+
+
+def _scale_ranges(
+    table: Table, source: ObservationSource, rows: Sequence[Observation]
+) -> ScaleRanges:
+    indices = Vocabulary(dict.fromkeys(row.series for row in rows if row.kind == "index"))
+    if source.scale_range and not indices.labels:
+        raise InputError(f"{table.label} has a scale_range, but no rows of the kind index.")
+    if not isinstance(source.scale_range, dict):
+        return dict.fromkeys(indices.labels, source.scale_range)
+    ranges = {}
+    for text, ends in source.scale_range.items():
+        series = indices.find(text)
+        if series is None:
+            raise InputError(
+                f"{table.label}, scale_range: {unknown('index', text, indices.labels)}"
+            )
+        ranges[series] = ends
+    return ranges
 
 
 def _suffix(sources: Sequence[ObservationSource], position: int) -> str:

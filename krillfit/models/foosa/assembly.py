@@ -53,10 +53,10 @@ def build(inputs: Inputs) -> Model:
             is_bounded=inputs.setting("plausible_bounds", False),
         ),
         observables={
-            f"{g}_recruits": Observable(areas, additive=True) for g, areas in homes.items()
+            f"{g}_recruits": Observable(areas, of=g, additive=True) for g, areas in homes.items()
         }
         | {
-            f"{g}_recruits_per_adult": Observable(areas, optional=True)
+            f"{g}_recruits_per_adult": Observable(areas, of=g, optional=True)
             for g, areas in homes.items()
         },
         plausible=_plausible(list(homes)),

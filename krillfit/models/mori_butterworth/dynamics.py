@@ -67,15 +67,29 @@ def _by_group(numbers: jax.Array, data: Mapping[str, Any]) -> dict[str, jax.Arra
     return {g: numbers[np.flatnonzero(data["group"] == i)] for i, g in enumerate(data["groups"])}
 
 
-def _step(p: Any, data: Any, state: Any, catch: jax.Array, _noise: Any) -> tuple[Any, Any]:
+def _start(_p: Any, past: Mapping[str, Any]) -> State:
+    """What the balance of 1780 fixed comes from the past, so a rate can change for the future."""
+    return past["krill"][:, -1], past["numbers"][:, -1], past["K"], past["half_ratio"]
+
+
+def _step(p: Any, data: Any, state: State, catch: jax.Array, _noise: Any) -> tuple[State, Any]:
     """A year with a krill fishery and no hunting. It takes only what keeps krill off the floor."""
-    left, numbers, _ = _year(p, data, _balance(p, data), *state)
-    taken = jnp.clip(left - EPSILON * state[0], 0, catch)
-    krill, _ = floor(left - taken, state[0])
-    return (krill, numbers), {"krill": krill, **_by_group(numbers, data), "catch": taken}
+    before, numbers, capacity, half_ratio = state
+    half_power = half_ratio * _blue_half_power(p, data)
+    balance = _balance(p, data)._replace(capacity=capacity, half_power=half_power)
+    left, numbers, _ = _year(p, data, balance, before, numbers)
+    taken = jnp.clip(left - EPSILON * before, 0, catch)
+    krill, _ = floor(left - taken, before)
+    output = {"krill": krill, **_by_group(numbers, data), "catch": taken}
+    return (krill, numbers, capacity, half_ratio), output
 
 
-FUTURE = Future(_step, lambda _, past: (past["krill"][:, -1], past["numbers"][:, -1]))
+def _blue_half_power(p: Mapping[str, Any], data: Mapping[str, Any]) -> jax.Array:
+    """For each stock, the B_half^n of the blue whales in its region."""
+    return p["B_half"][data["region"]] ** data["response_exponent"]
+
+
+FUTURE = Future(_step, _start)
 
 
 def dynamics(p: Mapping[str, Any], data: Mapping[str, Any]) -> dict[str, Any]:
@@ -117,6 +131,7 @@ def dynamics(p: Mapping[str, Any], data: Mapping[str, Any]) -> dict[str, Any]:
         "numbers": numbers,
         "eaten": eaten,
         "satiation": satiation,
+        "half_ratio": balance.half_power / _blue_half_power(p, data),
         "surplus": surplus,
     }
 

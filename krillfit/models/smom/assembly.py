@@ -41,7 +41,10 @@ def build(inputs: Inputs) -> Model:
     for table in ("fish_catch", "krill_catch", "sst", "transport", "boundaries"):
         inputs.has(table)  # which of these are read depends on the settings
     geography = with_groups(read_geography(inputs), inputs)
-    moving, seen = departures.declare(inputs, geography, years), observables.declare(geography)
+    moving, seen = (
+        departures.declare(inputs, geography, years),
+        observables.declare(geography, krill),
+    )
     areas, groups = geography.areas, geography.groups
 
     # What is caught in the final year moves no state, so series may end a year earlier.
@@ -212,4 +215,7 @@ def _transport_data(inputs: Inputs, geography: Geography) -> dict[str, Any]:
         if source == sink and rate > 0:
             raise table.error(i, f"krill cannot move from {source} to itself.")
         rates[HALVES.index(season), names.index(source), names.index(sink)] = rate
-    return {"transport": rates, "boundaries": outside.numbers("krill_t", least=0)}
+    is_balanced = inputs.setting("balanced_transport", False)
+    held = outside.numbers("krill_t", least=0)
+    # The boundaries never depart from their 1970 level, so balanced transport takes none from them.
+    return {"transport": rates, "is_balanced": is_balanced, "boundaries": held * (not is_balanced)}

@@ -39,7 +39,7 @@ def comment(geography: Geography, years: range, data: Mapping[str, Any], run: Ru
         warnings=warnings,
         findings=[
             *_steepness_findings(geography, run),
-            *_krill_findings(years, run),
+            *_krill_findings(years, data, run),
             *_loss_findings(run),
         ],
         charts=charts,
@@ -64,11 +64,9 @@ def _leslie_warnings(
 ) -> Iterator[str]:
     for group, growth in slowest.items():
         if growth < 1:
-            advice = (
-                "That is as fitted, so a projection carries the decline on."
-                if _is_fitted(group, run)
-                else f"Raise S[{group}] or Sjuv[{group}]."
-            )
+            advice = f"Raise S[{group}] or Sjuv[{group}]."
+            if _is_fitted(group, run):
+                advice = "That is as fitted."
             yield (
                 f"Leslie check: {group} cannot sustain themselves. Even with ample krill their "
                 f"survival rates give {growth - 1:+.2%} a year. {advice}"
@@ -177,7 +175,7 @@ def _steepness_findings(geography: Geography, run: Run) -> Iterator[str]:
     yield text
 
 
-def _krill_findings(years: range, run: Run) -> Iterator[str]:
+def _krill_findings(years: range, data: Mapping[str, Any], run: Run) -> Iterator[str]:
     total = run.output["krill"].sum(axis=0)
     if "krill_step" in run.values:
         if "krill_step" not in run.estimated:
@@ -191,9 +189,10 @@ def _krill_findings(years: range, run: Run) -> Iterator[str]:
     if "phi" in run.estimated - run.without_data:
         phi = run.values["phi"]
         amount = "almost no transport" if phi < _SLIGHT_TRANSPORT else "some transport"
+        bias = " K is balanced without transport, which favours a small phi."
         yield (
             f"The data prefer {amount}: phi, the multiplier of the ocean model's rates, is "
-            f"{number(phi, 2)}. K is balanced without transport, which favours a small phi."
+            f"{number(phi, 2)}.{'' if data['is_balanced'] else bias}"
         )
 
 

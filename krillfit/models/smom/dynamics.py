@@ -47,12 +47,12 @@ def year(
 
 
 def dynamics(p: Values, data: Mapping[str, Any]) -> dict[str, Any]:
-    first_krill = data["initial_krill"]
     if data["krill"] == "prescribed":
-        capacity, krill_in = first_krill, _prescribed_krill(p, data)
+        first_krill = capacity = data["initial_krill"]
+        krill_in = _prescribed_krill(p, data)
     else:
-        capacity = krill.carrying_capacity(p, data)
-        krill_in = _dynamic_krill(p, data, capacity)
+        first_krill, capacity = krill.first_krill(p, data), krill.carrying_capacity(p, data)
+        krill_in = _dynamic_krill(p, data, krill.habitat(p, data, capacity, first_krill))
 
     first_food = food(first_krill, capacity, data)
     traits, nu = predators.biology(p, data, first_food)
@@ -84,9 +84,8 @@ def dynamics(p: Values, data: Mapping[str, Any]) -> dict[str, Any]:
     last, records = jax.lax.scan(past_year, start, jnp.arange(len(catch)))
     past = {name: series.T for name, series in records.items()}
     biomass = autumn = jnp.column_stack([first_krill, past["krill"]])
-    if (
-        "autumn_krill" in past
-    ):  # the last summer has no catch yet, so is taken to be like the one before
+    if "autumn_krill" in past:
+        # The last summer has no catch yet, so it is taken to be like the one before.
         _, begun = krill_in(len(catch) - 1)(*last[:2], last[1])
         autumn = jnp.column_stack([past["autumn_krill"], begun["autumn_krill"]])
     numbers = jnp.column_stack([traits.initial, past["numbers"]])
@@ -109,6 +108,7 @@ def dynamics(p: Values, data: Mapping[str, Any]) -> dict[str, Any]:
     }
     if data["krill"] != "prescribed":
         floored["krill"] = past["krill_floored"]
+        output["krill_surveyed"] = p["catchability"] * biomass
         output |= {name: past[name] for name in ("eaten", "krill_catch_missed")}
     # The floor acts during a year, and the last year is only begun.
     output["floored"] = {
@@ -123,9 +123,9 @@ def _prescribed_krill(p: Mapping[str, Any], data: Mapping[str, Any]) -> Callable
 
 
 def _dynamic_krill(
-    p: Values, data: Mapping[str, Any], capacity: jax.Array
+    p: Values, data: Mapping[str, Any], habitat: krill.Habitat
 ) -> Callable[[Any], KrillStep]:
-    habitat, step = krill.habitat(p, data, capacity), jnp.where(data["after_step"], p["r_step"], 1)
+    step = jnp.where(data["after_step"], p["r_step"], 1)
     if p.varies("r"):
         step *= p.by_year("r") / p["r"]
     growth = krill.growth_rates(p, data, data["sst"]) * step[:-1, jnp.newaxis, jnp.newaxis]

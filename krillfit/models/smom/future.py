@@ -29,6 +29,13 @@ if TYPE_CHECKING:
 
 Data = Mapping[str, Any]
 
+CLOSURE = 0.2  # the share of its first krill under which an area is not fished
+_PILING_UP = (
+    "sigma_growth multiplies the whole krill stock by a random factor each year, and not only its "
+    "growth. These shocks pile up, so krill can fall very low even with no fishing. For random "
+    "production alone, set sigma_production instead."
+)
+
 
 class SmomState(NamedTuple):
     years: jax.Array  # projected so far
@@ -59,7 +66,8 @@ def future_of(geography: Geography, data: Data, inputs: Inputs, years: int) -> F
         "future_sst": sst,
         "recent_catch": recent.sum(axis=0),
         "sigma_BR": spread(inputs, "sigma_BR", 0.1),
-        "closure": inputs.setting("closure", 0.2, least=0, most=1),
+        "closure": inputs.setting("closure", CLOSURE, least=0, most=1),
+        "sigma_production": spread(inputs, "sigma_production", 0.0),
         "sigma_growth": spread(inputs, "sigma_growth", 0.0),
         "rho_growth": inputs.setting("rho_growth", 0.0, least=-0.99, most=0.99),
         "index_cv": monitoring.errors(inputs),
@@ -74,6 +82,7 @@ def future_of(geography: Geography, data: Data, inputs: Inputs, years: int) -> F
         "growth": zones * bool(own["sigma_growth"]),
         "krill": zones * data["has_krill_noise"],
         "recruits": len(data.get("recruit_sds", ())),
+        "production": zones * bool(own["sigma_production"]),
     }
     usual = fished_seasons(geography.regions)
     return Future(
@@ -84,6 +93,7 @@ def future_of(geography: Geography, data: Data, inputs: Inputs, years: int) -> F
         timing=_timing(recent, data["zone"], usual) if data["has_halves"] else usual,
         shares=_shares,
         data=own,
+        warnings=[_PILING_UP] if own["sigma_growth"] else [],
     )
 
 
@@ -100,9 +110,12 @@ def _timing(recent: Floats, zone: np.ndarray, usual: Floats) -> Floats:
 
 
 def _start(data: Data, p: Mapping[str, Any], past: Mapping[str, Any]) -> SmomState:
-    biomass, capacity = past["krill"][:, -1], past["K"]
+    """K, K* and the krill of 1970 come from the past, so a parameter can change for the future."""
+    biomass, first_krill, capacity = past["krill"][:, -1], past["krill"][:, 0], past["K"]
     numbers = jnp.concatenate([past[group][:, -1] for group, _ in data["groups"]])
-    traits, _ = predators.biology(p, data, food(data["initial_krill"], capacity, data))
+    traits, _ = predators.biology(p, data, food(first_krill, capacity, data))
+    given = p["depletion"][data["places"]["depletion"]]
+    traits = traits._replace(depletion=predators.given_or(given, traits.initial / past["Kstar"]))
     return SmomState(
         jnp.array(0),
         (biomass, numbers, past["young"]),
@@ -110,7 +123,7 @@ def _start(data: Data, p: Mapping[str, Any], past: Mapping[str, Any]) -> SmomSta
         jnp.zeros(data["zone"].max() + 1),
         (biomass, numbers, predators.damped_success(traits, food(biomass, capacity, data))),
         traits,
-        krill.habitat(p, data, capacity),
+        krill.habitat(p, data, capacity, first_krill),
     )
 
 
@@ -158,6 +171,9 @@ def _step(
         catch=catch,
         threshold=data["closure"] * now.first[0],
     )
+    if "production" in noise:
+        production = lognormal(data["sigma_production"], noise["production"])
+        conditions = conditions._replace(production=production[data["zone"]])
     move_krill = krill_step(p, data, now.habitat, conditions)
     (after, *others), record = year(data, traits, now.stocks, success * luck, move_krill, 0)
     error, autumn = now.growth_error, record["autumn_krill"]

@@ -1,4 +1,4 @@
-"""SMOM's areas, and who lives in them, from the tables `ssmus` and `initial`."""
+"""SMOM's areas, and who lives in them, from the tables `ssmus`, `initial` and `krill_density`."""
 
 from __future__ import annotations
 
@@ -104,19 +104,13 @@ def read_geography(inputs: Inputs) -> Geography:
     aliases = number_aliases(dict(zip(numbers, areas, strict=True)))
     regions = _regions(table, areas)
 
-    initial = inputs.table(
-        "initial",
-        ["ssmu", "krill_g_m2"],
-        key=["ssmu"],
-        labels={"ssmu": Vocabulary(areas, aliases)},
-        amounts=["penguins", "seals", "whales"],
-    )
-    listed = initial.texts("ssmu")
-    absent = [area for area in areas if area not in listed]
-    if absent:
-        raise InputError(f"{initial.label} has no row for {absent[0]}, which {table.label} lists.")
-    order = [listed.index(area) for area in areas]
-    krill = _positive(initial, "krill_g_m2")[order] * _positive(table, "area_m2") * _TONNES_A_GRAM
+    places = Vocabulary(areas, aliases)
+    density = [] if inputs.has("krill_density") else ["krill_g_m2"]
+    initial, order = _by_area(inputs, "initial", density, places, table)
+    surveys, rows = initial, order
+    if not density:
+        surveys, rows = _by_area(inputs, "krill_density", ["krill_g_m2"], places, table)
+    krill = _positive(surveys, "krill_g_m2")[rows] * _positive(table, "area_m2") * _TONNES_A_GRAM
 
     counts = {
         "penguins": initial.numbers("penguins", least=0)[order],
@@ -135,6 +129,24 @@ def read_geography(inputs: Inputs) -> Geography:
     if not (populations or inputs.has("groups")):
         raise InputError(f"{initial.label} and {table.label} hold no predators at all.")
     return Geography(areas, aliases, regions, krill, populations, table)
+
+
+def _by_area(
+    inputs: Inputs, name: str, columns: Sequence[str], areas: Vocabulary, ssmus: Table
+) -> tuple[Table, list[int]]:
+    """A table with a row for each area, and the place of each area's row."""
+    table = inputs.table(
+        name,
+        ["ssmu", *columns],
+        key=["ssmu"],
+        labels={"ssmu": areas},
+        amounts=["penguins", "seals", "whales"],
+    )
+    listed = table.texts("ssmu")
+    for area in areas.labels:
+        if area not in listed:
+            raise InputError(f"{table.label} has no row for {area}, which {ssmus.label} lists.")
+    return table, [listed.index(area) for area in areas.labels]
 
 
 def _area_names(table: Table) -> list[str]:

@@ -31,6 +31,7 @@ class Habitat(NamedTuple):
     capacity: jax.Array
     x_half: jax.Array
     moving: jax.Array | None  # with transport
+    first: jax.Array  # the krill of 1970
 
 
 class Conditions(NamedTuple):
@@ -40,6 +41,12 @@ class Conditions(NamedTuple):
     exchange: jax.Array  # u
     catch: jax.Array
     threshold: Any = 0  # the biomass under which an area is not fished, in either season
+    production: Any = 1  # z, a random factor on what each area produces, in both seasons
+
+
+def first_krill(p: Mapping[str, Any], data: Mapping[str, Any]) -> jax.Array:
+    """The biomass of 1970, in tonnes."""
+    return p["krill_scale"] * data["initial_krill"]
 
 
 def half_saturation(p: Mapping[str, Any], data: Mapping[str, Any]) -> jax.Array:
@@ -95,7 +102,7 @@ def winter_demand(
 
 def carrying_capacity(p: Mapping[str, Any], data: Mapping[str, Any]) -> jax.Array:
     """The K at which growth balances predation in 1970 (A1.13)."""
-    biomass = data["initial_krill"]
+    biomass = first_krill(p, data)
     demands = (home_demand,) if data["balance"] == "home" else (summer_demand, winter_demand)
     pressure = sum(each(p, data, biomass, p["N1970"]) for each in demands) / biomass[jnp.newaxis]
     r, x_half = p["r"], half_saturation(p, data)
@@ -119,9 +126,11 @@ def carrying_capacity(p: Mapping[str, Any], data: Mapping[str, Any]) -> jax.Arra
     return biomass / x
 
 
-def habitat(p: Mapping[str, Any], data: Mapping[str, Any], capacity: jax.Array) -> Habitat:
+def habitat(
+    p: Mapping[str, Any], data: Mapping[str, Any], capacity: jax.Array, first: jax.Array
+) -> Habitat:
     moving = transport_shares(p["phi"], data["transport"]) if "transport" in data else None
-    return Habitat(capacity, half_saturation(p, data), moving)
+    return Habitat(capacity, half_saturation(p, data), moving, first)
 
 
 def growth_rates(p: Mapping[str, Any], data: Mapping[str, Any], sst: Any) -> jax.Array:
@@ -174,11 +183,16 @@ def year(
 
     def season(half: int, biomass: jax.Array, demand: jax.Array) -> Season:
         x = biomass / home.capacity
-        gain = now.growth[half] * biomass * (1 - x)
+        eaten = demand * satiation(x, home.x_half, data["response_exponent"])
+        gain = now.growth[half] * biomass * (now.production - x)
         gain += net_exchange(biomass, now.exchange[half] * home.capacity, p["Em"])
         if home.moving is not None:
-            gain += net_transport(biomass, data["boundaries"], home.moving[half])
-        eaten = demand * satiation(x, home.x_half, data["response_exponent"])
+            carried = biomass
+            if data["is_balanced"]:
+                # Currents carry only the departure from 1970, so that K is the same at every phi.
+                # It is taken after growth and predation, as it would overshoot if taken before.
+                carried = biomass + gain - jnp.sum(eaten, axis=0) - home.first
+            gain += net_transport(carried, data["boundaries"], home.moving[half])
         catch = jnp.where(biomass < now.threshold, 0, now.catch[half])
         return half_year(biomass, gain, eaten, catch, data["smooth"])
 

@@ -1,4 +1,4 @@
-"""What monitoring sees of SMOM: pups, nests, chicks, and the density of krill."""
+"""What monitoring sees of SMOM: pups, nests, chicks, and the density and biomass of krill."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -15,22 +15,29 @@ _UNITS = {
     "chicks": "per nest",
     "summer": "g/m²",
     "winter": "g/m²",
+    "surveyed": "tonnes",
 }
 
 
-def declare(geography: Geography) -> dict[str, Observable]:
+def declare(geography: Geography, krill: str) -> dict[str, Observable]:
     found = {
-        f"krill_{half}": Observable(geography.areas, weights="area_m2", optional=True)
+        f"krill_{half}": Observable(geography.areas, of="krill", weights="area_m2", optional=True)
         for half in ("summer", "winter")
     }
+    if krill != "prescribed":
+        found["krill_surveyed"] = _count("krill", geography.areas)
     for group in geography.groups:
         areas, nests = [p.area for p in geography.members(group)], f"{group}_nests"
         if geography.kind(group) == "seals":
-            found[f"{group}_pups"] = Observable(areas, additive=True, optional=True)
+            found[f"{group}_pups"] = _count(group, areas)
         if geography.kind(group) == "penguins":
-            found[nests] = Observable(areas, additive=True, optional=True)
-            found[f"{group}_chicks"] = Observable(areas, weights=nests, optional=True)
+            found[nests] = _count(group, areas)
+            found[f"{group}_chicks"] = Observable(areas, of=group, weights=nests, optional=True)
     return found
+
+
+def _count(group: str, areas: list[str]) -> Observable:
+    return Observable(areas, of=group, additive=True, optional=True)
 
 
 def units(observables: Mapping[str, Observable]) -> dict[str, str]:

@@ -139,6 +139,8 @@ def _krill_parameters(krill: str) -> list[Parameter]:
         _fixed("r_step", 0.5, (0.05, 1), (0, 10), "assumed"),
         _fixed("krill_mass", 0.46, (0.1, 2), _POSITIVE, unit="g"),
         _fixed("Em", 0.0, (0, 1), (0, 2), "assumed", unit="per year"),
+        _fixed("krill_scale", 1.0, (0.2, 5), _POSITIVE, "assumed", scale="log"),
+        _fixed("catchability", 1.0, (0.2, 5), _POSITIVE, "assumed", scale="log"),
     ]
     if krill == "transport":
         parameters.append(_fixed("phi", 0.1, (0, 1), (0, 100), "assumed"))

@@ -39,12 +39,12 @@ def power_of_positive(base: jax.Array, exponent: Any) -> jax.Array:
     return jnp.where(positive, jnp.exp(exponent * jnp.log(jnp.where(positive, base, 1))), 0)
 
 
-def _given_or(given: jax.Array, default: jax.Array) -> jax.Array:
+def given_or(given: jax.Array, default: jax.Array) -> jax.Array:
     return jnp.where(jnp.isnan(given), default, given)
 
 
 def _survivals(both: jax.Array, summer: jax.Array, winter: jax.Array) -> tuple[jax.Array, ...]:
-    summer, winter = _given_or(summer, both), _given_or(winter, both)
+    summer, winter = given_or(summer, both), given_or(winter, both)
     return summer, winter, jnp.sqrt(summer * winter)
 
 
@@ -87,7 +87,7 @@ def biology(
         yearlings=rates["yearlings"],
         fecundity=fecundity,
         damping=c,
-        depletion=_given_or(p["depletion"][at["depletion"]], balanced),
+        depletion=given_or(p["depletion"][at["depletion"]], balanced),
     )
     return traits, nu
 

@@ -10,9 +10,12 @@ from krillfit.core.study import Request, Study
 from krillfit.modelling.allocation import ALLOCATIONS
 from krillfit.models import monitoring
 from krillfit.models.scotia_sea import scored_regions
+from krillfit.models.smom.future import CLOSURE
 
 if TYPE_CHECKING:
     from krillfit.inputs.model_inputs import Inputs
+
+_THRESHOLD = ("published", "The fishery's threshold, 20% of the first year's krill.")
 
 
 def study(areas: Sequence[str], request: Request, inputs: Inputs) -> Study:
@@ -22,11 +25,8 @@ def study(areas: Sequence[str], request: Request, inputs: Inputs) -> Study:
             "SMOM is projected from one results folder. To pool fits, use a reference set."
         )
     omissions = []
-    if not inputs.setting("sigma_growth", 0.0):
-        omissions.append(
-            "process error in the krill stock, though surveys scatter with a log sd of 0.5 to 1.1 "
-            "(set sigma_growth)"
-        )
+    if not any(inputs.setting(name, 0.0) for name in ("sigma_production", "sigma_growth")):
+        omissions.append("random variation in the production of krill (set sigma_production)")
     return Study(
         "SMOM projection",
         years=40,
@@ -39,7 +39,7 @@ def study(areas: Sequence[str], request: Request, inputs: Inputs) -> Study:
         historical_needs="a catch_kg for every area in the table ssmus",
         is_collapse_lasting=True,
         inputs=[
-            ("published", "The fishery's threshold, 20% of the first year's krill."),
+            *([_THRESHOLD] if inputs.setting("closure", CLOSURE) == CLOSURE else []),
             ("assumed", "sigma_BR = 0.1, no fish catch, and the mean SST of the fitted years."),
             *monitoring.INPUTS,
         ],

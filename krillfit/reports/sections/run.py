@@ -55,7 +55,9 @@ def sections(result: Result) -> Iterator[Section]:
     yield Section("Trajectories", [caveat, *figures] if method == "explored" else list(figures))
     yield Section("Maps", list(maps.run_maps(result, runs)))
     catches = data_figures.catch_figures(tables.get("catch_history"), record["units"])
-    yield Section("The data", [*fits[1:], *data_figures.availability_figures(observed), *catches])
+    harvests = data_figures.harvest_figures(tables.get("catch_history"))
+    availability = data_figures.availability_figures(observed)
+    yield Section("The data", [*fits[1:], *_scales(result), *availability, *catches, *harvests])
     yield Section(
         "Inside the model", list(fit_figures.chart_figures(record["charts"], tables["charts"]))
     )
@@ -90,6 +92,22 @@ def sections(result: Result) -> Iterator[Section]:
         yield checks.posterior(result)
     for check, remarks in record.get("diagnostics", {}).items():
         yield checks.diagnostic(result, check, remarks)
+
+
+def _scales(result: Result) -> Iterator[ShownTable]:
+    if "index_scales" not in result.tables:
+        return
+    level = percent(level_of(result.record))
+    columns = {"series": "Index", "group": "Of", "rows": "Observations", "scale": "Scale"}
+    columns |= {"lower": f"{level} lower", "upper": f"{level} upper"}
+    columns |= {"stated_lower": "Stated lower", "stated_upper": "Stated upper"}
+    yield ShownTable(
+        "The scale of each index",
+        sheet(result.tables["index_scales"], columns, 3),
+        "An index is its scale times the model's value, so its figure cannot show whether the "
+        "stock is of the right size. An index in the model's own unit should have a scale near 1. "
+        "Limits are by the delta method.",
+    )
 
 
 def _estimates(result: Result) -> Section:
