@@ -314,6 +314,7 @@ def project(
     scheduler: str | None = None,
     strategies: Location | None = None,
     risk: float | None = None,
+    risk_groups: str | Sequence[str] = (),
     hessian: bool = False,
     model: Location | None = None,
     progress: bool = False,
@@ -324,7 +325,8 @@ def project(
     files; `omp-1989` or `predator-response`; or a .py file that defines `study`.
     `catch` is in tonnes a year, and `gamma` is a harvest rate.
     A `rule` is a shipped one's name, a function, or a .py file that defines `rule`.
-    `strategies` is a TOML file, or "ccamlr". With `risk`, each strategy's largest catch is sought.
+    `strategies` is a TOML file, or "ccamlr". With `risk`, each strategy's largest catch is sought,
+    for all groups or for `risk_groups`. `set` changes a setting, or a parameter for the future.
     """
     from krillfit.core.workers import Workers
     from krillfit.inputs.strategy_file import locate
@@ -342,6 +344,7 @@ def project(
         years=years,
         strategy_file=strategy_file,
         risk=risk,
+        risk_groups=risk_groups,
     )
     options = projecting.TrialOptions(
         trials=trials,

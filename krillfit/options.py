@@ -130,6 +130,7 @@ _OPTIONS = {
         "Find each strategy's largest catch within this risk.",
         _share(0.001, 0.999, usual=0.1),
     ),
+    "risk_groups": _several(str, "GROUP", "Let only these groups limit the largest catch."),
     "years": Option(int | None, "N", "Years of fishing.", _count(1, limits.PROJECTED_YEARS)),
     "trials": Option(int | None, "N", "[default: the model's own]", _count(2, limits.TRIALS)),
     "batch": Option(int, "N", "Trials in one task. Changes no result.", _count(1, limits.TRIALS)),
@@ -142,7 +143,9 @@ _OF_ONE_COMMAND = {
     "export": {"out": Option(Path, "PATH", "A file; for admb, a folder.")},
     "project": {
         "out": Option(Path | None, "DIR", "[default: SOURCE/projection, or in results/]"),
-        "set": _several(str, "NAME=VALUE", "A setting."),
+        "set": _several(
+            str, "NAME=VALUE", "A setting; or a parameter for the future, as in K=50%."
+        ),
     },
     "compare": {"out": Option(Path | None, "DIR", "[default: results/comparison]")},
     "report": {"out": Option(Path, "PATH", "A folder for the files.", flags=["--out"])},

@@ -22,8 +22,10 @@ class Future:
             `catch` that was taken. A catch rule may read any population or observable in it, and
             any entry of its dict `indices`. It may also say where a threshold `closed` the
             fishery, give the year's `mean_stock`, and give the catch `allowed` if the model sets
-            that for itself.
-        start: `start(p, output)` takes the first state from a run of the dynamics.
+            that for itself. Harvest rates are over the share named "stock", unless the dict has
+            a `starting_stock` in the unit of the catch.
+        start: `start(p, output)` takes the first state from a run of the dynamics. In a robustness
+            test `p` has the future's values, so take from `output` whatever the past has fixed.
         fished: The group that the catch is taken from.
         noise: The name and shape of each array of standard normal numbers that a step needs.
         seasons: The names of the fishing seasons in a year.

@@ -95,6 +95,8 @@ class ProjectionRecord(_CommonKeys):
     fished: NotRequired[str]  # the usual group, if absent
     exhibits: NotRequired[list[dict[str, Any]]]  # the tables that a study shows
     omissions: NotRequired[list[str]]  # what the risks leave out
+    future_changes: NotRequired[list[str]]  # of a robustness test, in words
+    risk_groups: NotRequired[list[str]]  # that limit the largest catch; all, if empty
 
 
 class ComparisonRecord(_CommonKeys):

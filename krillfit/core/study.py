@@ -30,6 +30,7 @@ class Request:
     strategies: Sequence[str] = ()  # the names of those in the user's file
     risk: float | None = None  # that the largest catch must meet
     sources: Sequence[str] = ()  # the names of the results that are projected
+    risk_groups: Sequence[str] = ()  # whose risk limits the largest catch; all, if empty
 
     def refuse(self, model: str, **remedies: str) -> None:
         """Refuse each option that is named, if it was given, with its remedy."""

@@ -35,6 +35,7 @@ class Member:
     levels: Mapping[str, Value]  # of each factor
     settings: Mapping[str, Change]
     weight: float  # before flagged members are left out
+    names_set: Mapping[str, Sequence[str]]  # by its level of each factor
 
 
 def label_of(value: Change) -> Value:
@@ -69,7 +70,8 @@ def members_of(grid: ReferenceSet, targets: Targets = lambda name: [name]) -> li
         weight = math.prod(
             weights.get(pair, 1.0) for pair in [*chosen.items(), (_BY_MEMBER, number)]
         )
-        members.append(Member(number, chosen, settings, weight))
+        names = {name: list(own) for name, (_, own) in zip(factors, choice, strict=True)}
+        members.append(Member(number, chosen, settings, weight, names))
     if not any(member.weight for member in members):
         raise InputError("the weights leave every member with none.")
     return members

@@ -64,6 +64,7 @@ class StrategyEntry(ConfigSection):
     status: Literal["published", "reconstructed", "assumed"] | None = None
     source: str = ""
     caveat: str = ""
+    remark: Annotated[str, Field(max_length=30)] = ""  # shown beside its name, everywhere
 
     @pydantic.model_validator(mode="after")
     def _refuse_contradictions(self) -> Self:

@@ -10,6 +10,7 @@ From the options to a table of risks, the work passes through these modules:
     requests              the user's options, as a `Request`
     sources               what is projected, and its `Study`
     parameter_sets        a fit, draws, or a reference set (weighted fits under other assumptions)
+    settings              what the user sets, with any `future_changes` to the parameters
     starts, last_states   each parameter set at the end of its past: a `Start`
     scenarios             each `Strategy` at each level: a `Scenario`
     strategies            a strategy file, as `Plan`s
@@ -21,6 +22,9 @@ From the options to a table of risks, the work passes through these modules:
     scoring, tally        each path against its twin, summed in a `Tally`
     risk_tables           the tables
     advice                the search for the `largest_catch` that meets a stated risk
+    member_advice         the same for each member of a reference set
+    conclusions           the advice as tables, with the `evidence` on the stock that limits it
+    unfished, robustness  warnings on the unfished future, and on changes to it
 
 `projecting` runs them in that order.
 """

@@ -1,4 +1,4 @@
-"""What a projection says to a manager: the largest catch, and a table to decide by."""
+"""The largest catch of each strategy: the search for it, and the table that gives it."""
 
 import dataclasses
 import functools
@@ -9,23 +9,45 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from krillfit.core.division import divide
-from krillfit.core.errors import InputError
+from krillfit.core.errors import InputError, unknown
 from krillfit.core.findings import Finding, caution
 from krillfit.core.model import Flags, Floats
-from krillfit.core.study import Scenario
+from krillfit.core.names import Vocabulary
+from krillfit.core.study import Request, Scenario
+from krillfit.core.wording import listing
 from krillfit.projection import largest_catch
 from krillfit.projection.places import Places
-from krillfit.projection.tally import Tally
+from krillfit.projection.tally import Tally, quantiles
 from krillfit.projection.trial_runs import Outcome
 
 _LADDER = (0.25, 0.5, 2, 4, 8, 16, 32)  # multiples of the main level, which are run first
 _NARROWING = (0.2, 0.05, 0.01)  # each later round runs this far on either side of the answer
 _MOST_ROUNDS = 15
-_ENOUGH_FAILURES = 10  # trials that are depleted at the largest catch
+ENOUGH_FAILURES = 10  # trials that are depleted at the largest catch
 
 # From the answer so far and the levels that have been run, the levels to run next.
 Chooser = Callable[[float, Collection[float]], Iterable[float]]
+
+
+@dataclasses.dataclass(frozen=True)
+class Goal:
+    """No protected stock may have more than this risk of ending under `depletion` of its twin."""
+
+    risk: float
+    depletion: float
+    groups: Sequence[str] = ()  # those that are protected; all, if empty
+
+
+def goal_of(request: Request, places: Places, depletion: float) -> Goal | None:
+    if request.risk is None:
+        return None
+    known, groups = Vocabulary(places.wholes), []
+    for text in request.risk_groups:
+        group = known.find(text)
+        if group is None:
+            raise InputError("--risk-groups: " + unknown("group", text, places.wholes))
+        groups.append(group)
+    return Goal(request.risk, depletion, list(dict.fromkeys(groups)))
 
 
 def check_trials(outcome: Outcome, risk: float) -> list[Finding]:
@@ -38,11 +60,11 @@ def check_trials(outcome: Outcome, risk: float) -> list[Finding]:
     if not any(np.ptp(abundance, axis=0).any() for abundance in paths):
         return []  # with no randomness, one trial shows all
     trials = round(outcome.unfished.trials / outcome.unfished.repeats)
-    failures, enough = math.floor(risk * trials + 1e-9), math.ceil(_ENOUGH_FAILURES / risk)
+    failures, enough = math.floor(risk * trials + 1e-9), math.ceil(ENOUGH_FAILURES / risk)
     remedy = f"Give --trials {enough} or more, and as many of any --draws."
     if failures == 0:
         raise InputError(f"{trials:,} trials cannot show a risk as small as {risk:g}. {remedy}")
-    if failures >= _ENOUGH_FAILURES:
+    if failures >= ENOUGH_FAILURES:
         return []
     text = (
         f"At a risk of {risk:g}, only {failures} of {trials:,} trials may be depleted. So the "
@@ -65,10 +87,7 @@ def ladder(scenarios: Sequence[Scenario]) -> list[Scenario]:
 
 
 def search_levels(
-    outcome: Outcome,
-    run_more: Callable[[Sequence[Scenario]], Outcome],
-    risk: float,
-    depletion: float,
+    outcome: Outcome, run_more: Callable[[Sequence[Scenario]], Outcome], goal: Goal
 ) -> None:
     """Run a ladder, then levels around the answer so far, until two close ones hold it.
 
@@ -76,10 +95,9 @@ def search_levels(
     """
     outcome = run_more(ladder(outcome.ensemble.scenarios))
     for width in _NARROWING:
-        choose = functools.partial(_either_side, width)
-        outcome = run_more(_next_scenarios(outcome, choose, risk, depletion))
+        outcome = run_more(_next_scenarios(outcome, functools.partial(_either_side, width), goal))
     for _ in range(_MOST_ROUNDS):
-        scenarios = _next_scenarios(outcome, largest_catch.levels_around, risk, depletion)
+        scenarios = _next_scenarios(outcome, largest_catch.levels_around, goal)
         if not scenarios:
             return
         outcome = run_more(scenarios)
@@ -90,30 +108,39 @@ def _either_side(width: float, answer: float, _tried: object) -> list[float]:
     return [answer * (1 - width), answer * (1 + width)]
 
 
-def _next_scenarios(
-    outcome: Outcome, choose: Chooser, risk: float, depletion: float
-) -> list[Scenario]:
+def _next_scenarios(outcome: Outcome, choose: Chooser, goal: Goal) -> list[Scenario]:
     scenarios = []
-    for main, tallies in _by_strategy(outcome):
-        answer = largest_catch.largest(_critical_levels(outcome, tallies, depletion), risk).level
-        wanted = {_rounded(level) for level in choose(answer, tallies) if math.isfinite(level)}
-        for level in sorted(wanted - tallies.keys()):
-            scenarios.append(dataclasses.replace(main, level=level, is_main=False))
+    for main, tallies in by_strategy(outcome):
+        critical = critical_levels(outcome.ensemble.places, tallies, goal)
+        answer = largest_catch.largest(critical, goal.risk).level
+        scenarios += at_new_levels(main, choose(answer, tallies), tallies)
     return scenarios
+
+
+def at_new_levels(
+    main: Scenario, levels: Iterable[float], tried: Collection[float]
+) -> list[Scenario]:
+    wanted = {_rounded(level) for level in levels if math.isfinite(level)}
+    return [
+        dataclasses.replace(main, level=level, is_main=False)
+        for level in sorted(wanted.difference(tried))
+    ]
 
 
 def _rounded(level: float) -> float:
     return float(f"{level:.4g}")
 
 
-def _protected(places: Places) -> tuple[Flags, list[str]]:
+def protected(places: Places, groups: Sequence[str] = ()) -> tuple[Flags, list[str]]:
     """The places whose risk limits the catch: each predator stock, and the whole fished stock."""
     chosen = places.is_predator_stock.copy()
     chosen[places.wholes[places.fished]] = True
+    if groups:
+        chosen &= [group in groups for group, _ in places.labels]
     return chosen, [f"{group}[{area}]" for group, area in np.array(places.labels)[chosen]]
 
 
-def _by_strategy(outcome: Outcome) -> Iterator[tuple[Scenario, dict[float, Tally]]]:
+def by_strategy(outcome: Outcome) -> Iterator[tuple[Scenario, dict[float, Tally]]]:
     """Each strategy's main scenario, with its tallies at all levels in rising order."""
     pairs = list(zip(outcome.ensemble.scenarios, outcome.fished, strict=True))
     for main in outcome.ensemble.scenarios:
@@ -122,78 +149,80 @@ def _by_strategy(outcome: Outcome) -> Iterator[tuple[Scenario, dict[float, Tally
             yield main, {level: own[level] for level in sorted(own)}
 
 
-def _critical_levels(outcome: Outcome, tallies: Mapping[float, Tally], depletion: float) -> Floats:
-    chosen, _ = _protected(outcome.ensemble.places)
+def critical_levels(places: Places, tallies: Mapping[float, Tally], goal: Goal) -> Floats:
+    """Trials × protected places: the level at which each is first depleted."""
+    chosen, _ = protected(places, goal.groups)
     relative = {level: tally.every("relative")[:, chosen] for level, tally in tallies.items()}
-    return largest_catch.critical_levels(relative, depletion)
+    return largest_catch.critical_levels(relative, goal.depletion)
 
 
-def largest_catches(outcome: Outcome, risk: float, depletion: float) -> pd.DataFrame:
-    _, names = _protected(outcome.ensemble.places)
-    rows = []
-    for main, tallies in _by_strategy(outcome):
-        critical, highest = _critical_levels(outcome, tallies, depletion), max(tallies)
-        level, limiting = largest_catch.largest(critical, risk)
-        is_reached, error = math.isfinite(level), math.nan
-        if is_reached:
-            error = largest_catch.standard_error(critical, risk, highest, tallies[highest].repeats)
-        level = min(level, highest)
-        taken = [tally.estimate("catch").value[-1] for tally in tallies.values()]
-        rows.append(
-            {
-                "case": outcome.name,
-                "strategy": main.strategy,
-                "risk": risk,
-                "level": level,
-                "level_se": error,
-                "limited_by": names[limiting] if is_reached else "",
-                "catch": np.interp(level, [0, *tallies], [0, *taken]),
-                "is_reached": is_reached,
-            }
-        )
+def largest_catches(outcome: Outcome, goal: Goal) -> pd.DataFrame:
+    rows = [
+        {"case": outcome.name, "strategy": main.strategy}
+        | largest_of(outcome.ensemble.places, tallies, goal)
+        for main, tallies in by_strategy(outcome)
+    ]
     return pd.DataFrame(rows)
 
 
-def decisions(
-    outcomes: Sequence[Outcome], members: Mapping[str, Mapping[int, str]], depletion: float
-) -> pd.DataFrame:
-    """A row for each member of a reference set and each strategy, at its main level.
-
-    `members` has, for each case that is a reference set, the assumptions of each member.
-    """
-    rows = []
-    for outcome in outcomes:
-        if outcome.name not in members:
-            continue
-        for main, tallies in _by_strategy(outcome):
-            tally = tallies[main.level]
-            catch, relative = tally.every("catch"), tally.every("relative")
-            member_of_trial = np.array(outcome.ensemble.numbers(tally.trials))
-            for number, assumptions in members[outcome.name].items():
-                own = member_of_trial == number
-                rows.append(
-                    {
-                        "case": outcome.name,
-                        "member": number,
-                        "assumptions": assumptions,
-                        "strategy": main.strategy,
-                        "level": main.level,
-                        "trials": int(own.sum()),
-                        "catch": catch[own].mean(),
-                        **_member_risks(relative[own], outcome.ensemble.places, depletion),
-                    }
-                )
-    return pd.DataFrame(rows)
-
-
-def _member_risks(relative: Floats, places: Places, depletion: float) -> dict[str, Any]:
-    chosen, names = _protected(places)
-    relative, is_predator = relative[:, chosen], places.is_predator_stock[chosen]
-    depleted, scored = np.sum(relative < depletion, axis=0), np.sum(~np.isnan(relative), axis=0)
-    risks = np.nan_to_num(divide(depleted, scored))
+def largest_of(
+    places: Places, tallies: Mapping[float, Tally], goal: Goal, trials: Flags | slice = slice(None)
+) -> dict[str, Any]:
+    """One strategy's largest catch, from these of its trials."""
+    critical, highest = critical_levels(places, tallies, goal)[trials], max(tallies)
+    level, limiting = largest_catch.largest(critical, goal.risk)
+    is_reached, error = math.isfinite(level), math.nan
+    if is_reached:
+        error = largest_catch.standard_error(critical, goal.risk, highest, tallies[highest].repeats)
+    level = min(level, highest)
+    taken = [tally.every("catch")[trials].mean() for tally in tallies.values()]
     return {
-        "stocks_depleted": float(divide(depleted[is_predator].sum(), scored[is_predator].sum())),
-        "highest_risk": risks.max() if scored.any() else math.nan,
-        "stocks_unscored": int(np.sum(scored == 0)),
-        "highest_for": names[np.argmax(risks)] if risks.any() else "",
+        "risk": goal.risk,
+        "level": level,
+        "level_se": error,
+        "limited_by": protected(places, goal.groups)[1][limiting] if is_reached else "",
+        "catch": np.interp(level, [0, *tallies], [0, *taken]),
+        "is_reached": is_reached,
+        **_local_depletion(places, tallies, level, trials, goal.depletion),
     }
+
+
+def _local_depletion(
+    places: Places,
+    tallies: Mapping[float, Tally],
+    level: float,
+    trials: Flags | slice,
+    depletion: float,
+) -> dict[str, Any]:
+    """The area in which the fished stock is lowest at this level, which its total could hide."""
+    count = len(places.fished_areas)
+    sizes = [tally.every("relative")[trials, :count] for tally in tallies.values()]
+    # Each trial is interpolated between the two levels on either side.
+    weights = [np.interp(level, [0, *tallies], unit) for unit in np.eye(len(tallies) + 1)]
+    relative = weights[0] + np.tensordot(weights[1:], sizes, axes=1)
+    medians = quantiles(relative, {"median": 0.5})["median"]
+    if np.isnan(medians).all():
+        return {"lowest_area": "", "lowest_relative": math.nan, "lowest_risk": math.nan}
+    area = int(np.nanargmin(medians))
+    scored = relative[~np.isnan(relative[:, area]), area]
+    return {
+        "lowest_area": places.fished_areas[area],
+        "lowest_relative": medians[area],
+        "lowest_risk": np.mean(scored < depletion),
+    }
+
+
+def local_findings(largest: pd.DataFrame, places: Places) -> Iterator[Finding]:
+    rows = largest[largest.lowest_risk > largest.risk]
+    if len(rows) and len(places.fished_areas) > 1:
+        texts = (
+            f"{row.lowest_relative:.0%} in {row.lowest_area} under '{row.strategy}'"
+            for row in rows.itertuples()
+        )
+        yield caution(
+            "local-depletion",
+            f"The largest catch depletes {places.fished} locally, as the stated risk is only for "
+            "its total. In the median trial, the share of unfished that is left is "
+            f"{listing(texts)}.",
+            rows.lowest_area.unique(),
+        )

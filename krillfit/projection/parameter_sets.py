@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -10,14 +10,14 @@ import numpy as np
 
 from krillfit.core.errors import InputError
 from krillfit.core.findings import Finding, caution, unusable
-from krillfit.core.model import Floats, Model
+from krillfit.core.model import Floats, Model, Parameter
 from krillfit.core.progress import Progress
-from krillfit.core.records import as_fit, as_run, as_set
+from krillfit.core.records import as_fit, as_run
 from krillfit.core.result import Result
 from krillfit.core.study import Case
 from krillfit.core.wording import listing
 from krillfit.fitting.draws import parameter_draws
-from krillfit.fitting.grid import stored_members
+from krillfit.fitting.grid import Member, stored_members
 from krillfit.fitting.plausibility import implausibilities
 from krillfit.fitting.problem import Changes, Problem
 from krillfit.inference.evaluation.parameters import places_by_name
@@ -35,6 +35,7 @@ class ConditionedModel:
     """A model with one set of values."""
 
     model: Model
+    parameters: Sequence[Parameter]  # as the fit has them
     indices: Mapping[str, Any]  # of each parameter among `values`, and of all `h[...]` under `h`
     values: Floats
     # Its random effects and the model's output. They are drawn and run only when asked for.
@@ -54,7 +55,7 @@ class Source:
     distinct: int | None = None  # how many random sets the trials share, if the sets are random
     findings: Sequence[Finding] = ()
     omissions: Sequence[str] = ()
-    members: Mapping[int, str] = field(default_factory=dict)  # the assumptions of each
+    members: Sequence[Member] = ()  # of a reference set, those that the trials reach
 
     @property
     def first(self) -> ConditionedModel:
@@ -100,7 +101,7 @@ def declared_source(case: Case, *, is_foreign: bool) -> Source:
         p = values_of(indices, values, {}, len(model.years))
         return {}, jax.device_get(model.dynamics(p, model.data))
 
-    one = ConditionedModel(model, indices, values, run, 1, is_foreign)
+    one = ConditionedModel(model, model.parameters, indices, values, run, 1, is_foreign)
     return Source(case.name, {1: one}, [1], is_one_set=True)
 
 
@@ -122,6 +123,7 @@ def _conditioned(
     values = problem.space.values(state.x if x is None else x)
     return ConditionedModel(
         model=problem.model,
+        parameters=problem.space.parameters,
         indices=state.indices,
         values=np.array(list(values.values())),
         run=lambda: state.run(seed, x),
@@ -262,7 +264,6 @@ def _members(name: str, problem: Problem, result: Result, uncertainty: Uncertain
             "carry weight."
         )
         findings.append(caution("members-not-reached", text, [name]))
-    factors = as_set(result.record)["factors"]
     return Source(
         name,
         sets,
@@ -271,8 +272,5 @@ def _members(name: str, problem: Problem, result: Result, uncertainty: Uncertain
         distinct=len(sets) if is_random else None,
         findings=findings,
         omissions=["the uncertainty of the estimates within each member"],
-        members={
-            number: ", ".join(f"{factor} = {weighted.loc[number, factor]}" for factor in factors)
-            for number in sorted(states)
-        },
+        members=[members[number - 1] for number in sorted(states)],
     )

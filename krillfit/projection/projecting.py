@@ -2,14 +2,14 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from pathlib import Path, PurePath
+from pathlib import PurePath
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from krillfit.core import exhibits, findings, limits
-from krillfit.core.errors import InputError, unknown
+from krillfit.core.errors import InputError
 from krillfit.core.findings import Finding
 from krillfit.core.progress import Progress
 from krillfit.core.records import as_fit
@@ -18,23 +18,34 @@ from krillfit.core.study import Conclusion, Request, Scenario, Statistics, Study
 from krillfit.core.workers import Workers
 from krillfit.fitting.records import new_result
 from krillfit.inputs import shipped
-from krillfit.inputs.config import TableSource, Value
-from krillfit.inputs.files import Files
 from krillfit.inputs.model_inputs import Inputs, Usage
 from krillfit.inputs.rule_files import RuleFile
 from krillfit.inputs.user_code import blaming
 from krillfit.modelling.plausible import START
-from krillfit.projection import advice, ensembles, risk_tables, scenarios, trial_runs
+from krillfit.projection import (
+    advice,
+    conclusions,
+    ensembles,
+    member_advice,
+    risk_tables,
+    robustness,
+    scenarios,
+    trial_runs,
+    unfished,
+)
+from krillfit.projection.advice import Goal
 from krillfit.projection.batches import Experiment
+from krillfit.projection.member_advice import Members
 from krillfit.projection.parameter_sets import Source, Uncertainty
 from krillfit.projection.scenarios import Strategy
+from krillfit.projection.settings import ProjectionSettings
 from krillfit.projection.sources import Subject
 from krillfit.projection.starts import Starter
 from krillfit.projection.strategies import StrategyFile
 from krillfit.projection.trial_runs import Outcome
 from krillfit.storage import csv_tables
 
-_OWN_TABLES = (*risk_tables.NAMES, "largest_catch", "decisions")
+_OWN_TABLES = (*risk_tables.NAMES, *conclusions.NAMES)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,29 +69,37 @@ def project(
     progress: Progress,
 ) -> Result:
     named_rules = strategy_file.rules if strategy_file else request.rules
-    settings = _Settings(subject.settings, scenarios.asks_for_reassessment(named_rules))
+    settings = ProjectionSettings(subject.settings, scenarios.asks_for_reassessment(named_rules))
     with blaming(subject.code):
         study = subject.study(request, settings.inputs)
         scenarios.refuse_unused_options(request, study, subject.name)
         settings.take_as_tables(study.tables)
         uncertainty = _uncertainty(subject, study, options, settings.inputs)
         sources = subject.sources(study, uncertainty, progress)
-        experiment, strategies, own_warnings = _experiment(
-            study, sources, request, strategy_file, uncertainty, settings.inputs
+        experiment, strategies, starter = _experiment(
+            study, sources, request, strategy_file, uncertainty, settings
         )
-        settings.refuse_unread()
-        outcomes, few_trials = _run(experiment, request.risk, options, progress, study)
+        settings.finish(starter.changes, [each.name for each in sources[0].first.parameters])
+        of_changes = list(robustness.findings(experiment, starter, sources[0].first))
+        goal = advice.goal_of(request, experiment.ensembles[0].places, experiment.depletion)
+        members = {source.name: source.members for source in sources if source.members}
+        outcomes, few_trials = _run(experiment, goal, members, options, progress, study)
         conclusion = _conclusion(study, outcomes)
 
-    tables = _tables(outcomes, sources, request.risk, experiment.depletion)
+    tables = risk_tables.tables(outcomes)
+    advised, of_advice = conclusions.advise(outcomes, subject, members, goal, experiment.depletion)
+    tables = _with_remarks(tables | advised, strategies)
     model = sources[0].first.model
     runaways = {each.of: each.upper for each in model.plausible if each.per == START}
     found = [
         *(finding for source in sources for finding in source.findings),
+        *of_changes,
         *few_trials,
-        *risk_tables.findings(tables, runaways),
+        *of_advice,
+        *unfished.findings(tables, runaways),
+        *unfished.drift(outcomes if subject.results else ()),
         *_caveats(strategies),
-        *findings.model_warnings([*own_warnings, *study.warnings, *conclusion.warnings]),
+        *findings.model_warnings([*starter.warnings, *study.warnings, *conclusion.warnings]),
         *findings.input_notes(settings.usage.notes()),
         *findings.input_notes(strategy_file.notes if strategy_file else ()),
     ]
@@ -96,7 +115,9 @@ def project(
         "draws": uncertainty.draws,
         "hessian": uncertainty.hessian,
         "depletion": experiment.depletion,
-        "title": study.title,
+        "title": study.title + (": a robustness test" if starter.changes else ""),
+        "future_changes": list(starter.changes.values()),
+        "risk_groups": goal.groups if goal else [],
         "fishing_years": experiment.fishing_years,
         "recovery_years": experiment.recovery_years,
         **_labels(study, experiment, model.units),
@@ -113,30 +134,6 @@ def project(
     given += strategy_file.contents() if strategy_file else []
     stored = _stored_inputs(given, subject.results)
     return new_result("projection", facts, {**conclusion.tables, **tables}, stored)
-
-
-class _Settings:
-    """The projection's own settings, which the study and the future read through `inputs`."""
-
-    def __init__(self, given: Mapping[str, Value], is_reassessed: bool) -> None:
-        self._given, self._files, self.usage = given, Files(), Usage()
-        self._tables: dict[str, TableSource] = {}
-        implied = {"reassess": scenarios.USUAL_INTERVAL} if is_reassessed else {}
-        self.inputs = Inputs({**implied, **given}, self._tables, self._files, self.usage)
-
-    def take_as_tables(self, names: Sequence[str]) -> None:
-        for name in self._given.keys() & names:
-            self._tables[name] = TableSource(file=str(Path(str(self._given[name])).expanduser()))
-
-    def refuse_unread(self) -> None:
-        usage = self.usage
-        for spelling in self._given.keys() - usage.spellings.keys() - usage.tables.keys():
-            known = [*usage.settings, *usage.tables]
-            raise InputError(unknown("setting of this projection", spelling, known))
-
-    def contents(self) -> list[dict[str, bytes]]:
-        paths = [source.file for source in self._tables.values()]
-        return [{PurePath(path).name: self._files.read(path)} for path in paths]
 
 
 def _uncertainty(
@@ -162,9 +159,11 @@ def _experiment(
     request: Request,
     strategy_file: StrategyFile | None,
     uncertainty: Uncertainty,
-    inputs: Inputs,
-) -> tuple[Experiment, list[Strategy], list[str]]:
-    """With its strategies, and the warnings of the models' futures."""
+    settings: ProjectionSettings,
+) -> tuple[Experiment, list[Strategy], Starter]:
+    """With its strategies, and what started its parameter sets."""
+    inputs = settings.inputs
+    depletion = inputs.setting("depletion", 0.75, least=0, most=1)
     years, recovery, interval = request.years or study.years, study.recovery, 0
     if not study.has_own_scenarios:
         recovery = inputs.setting("recovery", recovery, least=0, most=200)
@@ -178,6 +177,7 @@ def _experiment(
         is_noisy=uncertainty.is_noisy,
         has_first_errors=study.has_first_errors and not strategy_file,
         is_reassessed=interval > 0 and bool(strategy_file or not study.reassesses_itself),
+        unread=settings.unread,
     )
     assembled, strategies = ensembles.assemble(sources, request, strategy_file, starter, interval)
     experiment = Experiment(
@@ -186,10 +186,10 @@ def _experiment(
         seed=uncertainty.seed,
         fishing_years=years,
         recovery_years=recovery,
-        depletion=inputs.setting("depletion", 0.75, least=0, most=1),
+        depletion=depletion,
         block_width=study.trials_at_once,
     )
-    return experiment, strategies, starter.warnings
+    return experiment, strategies, starter
 
 
 def _is_averaged(study: Study, experiment: Experiment) -> bool:
@@ -198,7 +198,8 @@ def _is_averaged(study: Study, experiment: Experiment) -> bool:
 
 def _run(
     experiment: Experiment,
-    risk: float | None,
+    goal: Goal | None,
+    members: Members,
     options: TrialOptions,
     progress: Progress,
     study: Study,
@@ -211,21 +212,22 @@ def _run(
     def with_average() -> list[Outcome]:
         return [trial_runs.average(cases), *cases] if _is_averaged(study, experiment) else cases
 
-    def run_more(more: Sequence[Scenario]) -> Outcome:
+    def run_more(more: Sequence[Scenario]) -> list[Outcome]:
         if more:
             added = run(trial_runs.with_scenarios(experiment, more))
             cases[:] = map(trial_runs.merged, cases, added)
-        return with_average()[0]
+        return with_average()
 
-    if risk is not None:  # so that a search that is too large is refused before any trial is run
+    if goal is not None:  # so that a search that is too large is refused before any trial is run
         ladder = advice.ladder(experiment.ensembles[0].scenarios)
         trial_runs.require_room(trial_runs.with_scenarios(experiment, ladder))
     cases = run(experiment)
-    if risk is None:
+    if goal is None:
         return with_average(), []
-    few_trials = advice.check_trials(with_average()[0], risk)
-    advice.search_levels(with_average()[0], run_more, risk, experiment.depletion)
-    return with_average(), few_trials
+    few_trials = advice.check_trials(with_average()[0], goal.risk)
+    advice.search_levels(with_average()[0], lambda more: run_more(more)[0], goal)
+    member_advice.search_levels(cases, run_more, members, goal)
+    return with_average(), few_trials or list(member_advice.check_trials(cases, members, goal.risk))
 
 
 def _conclusion(study: Study, outcomes: Sequence[Outcome]) -> Conclusion:
@@ -248,16 +250,17 @@ def _conclusion(study: Study, outcomes: Sequence[Outcome]) -> Conclusion:
     return conclusion
 
 
-def _tables(
-    outcomes: Sequence[Outcome], sources: Sequence[Source], risk: float | None, depletion: float
+def _with_remarks(
+    tables: Mapping[str, pd.DataFrame], strategies: Sequence[Strategy]
 ) -> dict[str, pd.DataFrame]:
-    tables = risk_tables.tables(outcomes)
-    if risk is not None:
-        tables["largest_catch"] = advice.largest_catches(outcomes[0], risk, depletion)
-    members = {source.name: source.members for source in sources if source.members}
-    if members:
-        tables["decisions"] = advice.decisions(outcomes, members, depletion)
-    return tables
+    """So that no table, even when it is read alone, names a strategy without its remark."""
+    remarks = {each.name: each.remark for each in strategies if each.remark}
+    return {
+        name: table.assign(strategy_remark=table.strategy.map(remarks).fillna(""))
+        if remarks
+        else table
+        for name, table in tables.items()
+    }
 
 
 def _caveats(strategies: Sequence[Strategy]) -> Iterator[Finding]:

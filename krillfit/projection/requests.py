@@ -25,8 +25,12 @@ def request_of(
     years: int | None,
     strategy_file: StrategyFile | None,
     risk: float | None,
+    risk_groups: Any,
 ) -> Request:
-    """Each of the first four is one value or several."""
+    """Each of the first four, and the last, is one value or several."""
+    groups = [name.strip() for text in several(risk_groups) for name in str(text).split(",")]
+    if groups and risk is None:
+        raise InputError("--risk-groups names the groups that --risk is for, so give --risk too.")
     return Request(
         catches=_levels("catch", catch, _MOST_CATCH),
         gammas=_levels("gamma", gamma, _MOST_GAMMA),
@@ -35,6 +39,7 @@ def request_of(
         years=years,
         strategies=[entry.name for entry in strategy_file.entries] if strategy_file else (),
         risk=risk,
+        risk_groups=groups,
     )
 
 

@@ -1,19 +1,16 @@
 """The tallies of a projection as tidy tables."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from krillfit.core.division import divide
-from krillfit.core.findings import Finding, caution
 from krillfit.core.labels import ALL_AREAS
-from krillfit.core.measures import UNFISHED_STRATEGY, wilson_interval
+from krillfit.core.measures import wilson_interval
 from krillfit.core.model import Floats
 from krillfit.core.study import Scenario
-from krillfit.core.wording import listing
-from krillfit.modelling.collapse import COLLAPSE
 from krillfit.projection.ensembles import Ensemble
 from krillfit.projection.places import Places
 from krillfit.projection.scoring import OF_ALL_PLACES, OF_THE_FISHED_STOCK
@@ -22,6 +19,7 @@ from krillfit.projection.trial_runs import AVERAGE, UNFISHED, Outcome
 
 NAMES = ("summary", "risk", "relative", "fishery", "fans", "trials", "catches")
 _FAN = {"lower": 0.05, "median": 0.5, "upper": 0.95}
+_BY_AREA_ONLY = ("open_catch", "open_catch_cv", "harvest_rate", "harvest_rate_se")
 Columns = dict[str, Any]  # each is an array, or one value that fills its column
 
 
@@ -96,6 +94,7 @@ def _fishery(tally: Tally) -> Columns:
         columns[name], columns[f"{name}_se"], _ = tally.estimate(name)
     for name in ("open_catch", "share_taken"):
         columns[name], columns[f"{name}_cv"] = tally.estimate(name).value, _cv(tally, name)
+    columns["harvest_rate"], columns["harvest_rate_se"], _ = tally.estimate("harvest_rate")
     return columns
 
 
@@ -115,13 +114,14 @@ def _summary(places: Places, scenario: Scenario, tally: Tally, fishery: Columns)
     return {
         "is_main": scenario.is_main,
         "trials": tally.trials,
-        **{name: values[-1] for name, values in fishery.items() if "open" not in name},
+        **{name: values[-1] for name, values in fishery.items() if name not in _BY_AREA_ONLY},
         "stocks_depleted": stocks.value[0],
         "stocks_depleted_se": stocks.se[0],
         "krill_depleted": depletion.value[whole_stock],
         "krill_depleted_se": depletion.se[whole_stock],
         "independent_trials": tally.trials / tally.repeats,
         "lost": tally.estimate("lost").value[0],
+        "harvest_rate": fishery["harvest_rate"][-1],
     }
 
 
@@ -159,47 +159,3 @@ def _fans(places: Places, tally: Tally, unfished: Tally) -> Columns:
         "year": np.tile(years, len(groups)),
         **{name: values.T.ravel() for name, values in fans.items()},
     }
-
-
-def findings(risks: Mapping[str, pd.DataFrame], runaways: Mapping[str, float]) -> Iterator[Finding]:
-    """Which risks say little. `runaways` has the most that each group can plausibly multiply."""
-    risk, fans = risks["risk"], risks["fans"]
-    risk, fans = risk[risk.case != AVERAGE], fans[fans.case != AVERAGE]
-
-    def names(rows: pd.DataFrame) -> list[str]:
-        texts = rows.group + "[" + rows.area + "]"
-        if risk.case.nunique() > 1:
-            texts += " in " + rows.case
-        return list(texts.unique())
-
-    collapsed = names(risk[risk.collapsed > 0])
-    if collapsed:
-        yield caution(
-            "not-scored",
-            "Already collapsed in the fit, and so marked and not scored: "
-            f"{listing(collapsed, most=12)}. Where that holds for only some parameter sets, the "
-            "others are scored.",
-            collapsed,
-        )
-
-    unfished = fans[fans.strategy == UNFISHED_STRATEGY]
-    ends = unfished.groupby(["case", "group", "area"], sort=False, as_index=False).agg(
-        start=("median", "first"), end=("median", "last"), scored=("relative_median", "count")
-    )
-    falling = names(ends[(ends.end < COLLAPSE * ends.start) & (ends.scored > 0)])
-    if falling:
-        yield caution(
-            "unfished-collapse",
-            f"Even unfished, these fall to under {COLLAPSE:.0%} of their first size in the median "
-            f"trial: {listing(falling, most=12)}. Their size relative to unfished says little.",
-            falling,
-        )
-    most = np.array([runaways.get(group, np.inf) for group in ends.group])
-    rising = names(ends[ends.end > most * ends.start])
-    if rising:
-        yield caution(
-            "unfished-runaway",
-            "Even unfished, these run away in the median trial, past the plausible multiple of "
-            f"their first size: {listing(rising, most=12)}. Their risks say little.",
-            rising,
-        )

@@ -28,6 +28,7 @@ class Strategy:
     status: str = ""  # of its figures: published, reconstructed or assumed
     source: str = ""
     caveat: str = ""
+    remark: str = ""
 
 
 def known_rules(study: Study) -> dict[str, Rule]:

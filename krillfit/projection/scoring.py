@@ -3,6 +3,7 @@
     depletion, no_recovery   a place is under a share of its twin: when fishing ends, and later
     …_low                    the fished stock is under 20% of its reference level in any year
     …_escapement             it is under 75% of that level in the last year of fishing
+    harvest_rate             the mean catch, over the mean stock at the start of the year
     variability              the mean yearly change in the catch, over the mean catch
     closure                  the share of fishing seasons in which a threshold stopped the fishery
 
@@ -129,6 +130,7 @@ def _fishery(path: Path, years: int) -> Iterator[Parts]:
     catch, allowed = _with_total(path.catch[:, :years]), _with_total(path.allowed[:, :years])
     total = _over_years(catch)
     yield "catch", total, np.full_like(total, years)
+    yield "harvest_rate", total, _with_total(_over_years(path.stock[:, :years]))
 
     # Over the years with a limit. The squares give a coefficient of variation.
     is_open = allowed > 0

@@ -43,6 +43,7 @@ class Start(NamedTuple):
     timing: Array  # seasons × areas
     assessment_cvs: Array  # of the whole stock, and of each area's share
     stock_before: Array  # each fished population's level before fishing
+    past_range: Array  # the lowest and the highest size of each place in the past
     collapsed: Array  # for each population, whether it had collapsed in the past
     number: int  # of its member or draw
 
@@ -66,7 +67,8 @@ class Path(NamedTuple):
     """What happened in one year; or with a first axis of years, in a whole trial."""
 
     abundance: Array  # of each population, at the year's end. A whole trial has its start too
-    limits: Array  # this and the next five have an entry for each fished area
+    limits: Array  # this and the next six have an entry for each fished area
+    stock: Array  # at the year's start, in the unit of the catch
     mean_stock: Array
     catch: Array
     allowed: Array  # after the caps, but before any closure or shortage
@@ -80,6 +82,7 @@ class TrialState(NamedTuple):
     model: Any  # the future's own state
     opening: jax.Array  # the first year's limits, as seasons × areas
     harvest_rate: jax.Array  # in the first year
+    stock: jax.Array  # now, in each fished area and in the unit of the catch
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -144,11 +147,11 @@ class Simulator:
             abundance = self._abundance(output)
 
         stock, error, weights = self._survey(start, controls, state, abundance, survey_noise)
-        total = controls.level * jnp.where(controls.is_rate, stock, 1)
+        total = controls.level * jnp.where(controls.is_rate, jnp.sum(stock), 1)
         shares, timing = shares_and_timing(controls.plan, weights, start.timing)
         limits = total * error * shares
         opening = timing * limits[np.newaxis]
-        return TrialState(state, opening, total / stock), abundance, limits, timing
+        return TrialState(state, opening, total / jnp.sum(stock), stock), abundance, limits, timing
 
     def year(
         self,
@@ -171,10 +174,10 @@ class Simulator:
         _require_same_shapes(state.model, after)
 
         abundance, indices = self._abundance(output), self._indices(output)
+        stock, error, weights = self._survey(start, controls, after, abundance, survey_noise)
         if self.is_reassessed:
-            stock, error, weights = self._survey(start, controls, after, abundance, survey_noise)
             shares, _ = shares_and_timing(plan, weights, start.timing)
-            indices[ASSESSMENT] = state.harvest_rate * stock * error * shares
+            indices[ASSESSMENT] = state.harvest_rate * jnp.sum(stock) * error * shares
 
         taken = _shaped(output, "catch", allowed.shape)
         is_closed = _shaped({"closed": 0 * allowed, **output}, "closed", allowed.shape) > 0
@@ -183,6 +186,7 @@ class Simulator:
         path = Path(
             abundance=abundance,
             limits=limits,
+            stock=output.get("starting_stock", state.stock),
             mean_stock=output.get("mean_stock", abundance[: len(self.areas)]),
             catch=jnp.sum(taken, axis=0),
             allowed=jnp.sum(allowed, axis=0),
@@ -191,7 +195,7 @@ class Simulator:
             seasonal_catch=taken,
             lost=jnp.sum(wanted) - jnp.sum(taken),
         )
-        return state._replace(model=after), path, indices
+        return state._replace(model=after, stock=stock), path, indices
 
     def _split(self, noise: jax.Array) -> tuple[dict[str, jax.Array], jax.Array]:
         """A year's random numbers, as the step's named arrays and those that are left over."""
@@ -203,7 +207,7 @@ class Simulator:
     def _survey(
         self, start: Start, controls: Controls, state: Any, abundance: Array, noise: jax.Array
     ) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """The true fished stock, the factor of error in it, and the weights as they are seen."""
+        """Each area's true stock, the factor of error in the total, and the weights as seen."""
         weights = self.weights(start, controls.by_name(), state, abundance)
         chosen = jnp.stack(list(weights.values()))[controls.allocation.astype(int)]
         error = jnp.ones(())
@@ -211,7 +215,7 @@ class Simulator:
             stock_cv, share_cv = start.assessment_cvs
             error = observed(error, stock_cv, noise[0])
             chosen = observed(chosen, share_cv, noise[1:])
-        return jnp.sum(weights[STOCK]), error, chosen
+        return weights[STOCK], error, chosen
 
     def _abundance(self, output: Data) -> jax.Array:
         groups = self.places.groups

@@ -130,7 +130,19 @@ def subject_of(
             raise InputError(
                 f"{name} cannot be projected. Give its Model a future=krillfit.Future(...)."
             )
-    return Subject(Path(models[0]).stem, left, results, problems)
+    return Subject(Path(models[0]).stem, _with_defaults(left, problems), results, problems)
+
+
+def _with_defaults(given: Mapping[str, Value], problems: Mapping[str, Problem]) -> dict[str, Value]:
+    """The user's settings, after those under [projection] in the fits' TOML files."""
+    first, *others = (
+        {name: value for name, value in problem.config.projection.items() if name not in given}
+        for problem in problems.values()
+    )
+    for other in others:
+        for name in sorted({name for name, _ in first.items() ^ other.items()}):
+            raise InputError(f"these fits differ in {name} under [projection]. Give it with --set.")
+    return {**first, **given}
 
 
 def _is_study(source: Given) -> bool:

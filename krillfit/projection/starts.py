@@ -22,12 +22,14 @@ from krillfit.core.study import Study
 from krillfit.modelling.collapse import has_collapsed
 from krillfit.modelling.loading import future_of
 from krillfit.modelling.noise import assessment_cvs
+from krillfit.projection.future_changes import changed
 from krillfit.projection.management import WHOLE_YEAR, Fishery
 from krillfit.projection.parameter_sets import ConditionedModel
 from krillfit.projection.places import AreasByName, Places
 from krillfit.projection.simulator import Simulator, Start, values_of
 
 if TYPE_CHECKING:
+    from krillfit.inputs.config import Value
     from krillfit.inputs.model_inputs import Inputs
 
 Weights = Mapping[str, Floats]  # of each area, under each allocation
@@ -54,6 +56,8 @@ class Starter:
     is_noisy: bool
     has_first_errors: bool
     is_reassessed: bool
+    unread: Callable[[], Mapping[str, Value]]  # what the user set that no setting has taken
+    changes: dict[str, str] = field(default_factory=dict)  # what was done with each of those
     _models: dict[int, _PreparedModel] = field(default_factory=dict)
     _simulators: dict[Simulator, tuple[Simulator, Callable[..., Any]]] = field(default_factory=dict)
 
@@ -70,15 +74,20 @@ class Starter:
             steps_a_year = model.seasons.count
         judged = by_year if self.study.is_collapse_lasting else by_year[:, [0, -1]]
         has_surveys = self.has_first_errors or self.is_reassessed
+        cvs = assessment_cvs(self.inputs) if has_surveys else np.zeros(2)
+        future = changed(self.unread(), one, output)
+        self.changes |= future.told
+        totals = places.totals(by_year.T)
         start = Start(
-            values=one.values,
+            values=future.values,
             effects=effects,
             data=prepared.data,
-            state=jax.device_get(prepared.first_state(one.values, effects, output)),
+            state=jax.device_get(prepared.first_state(future.values, effects, future.output)),
             abundance=by_step[:, -1],
             timing=prepared.timing,
-            assessment_cvs=assessment_cvs(self.inputs) if has_surveys else np.zeros(2),
+            assessment_cvs=cvs,
             stock_before=by_step[: len(places.fished_areas), -steps_a_year:].mean(axis=1),
+            past_range=np.array([totals.min(axis=0), totals.max(axis=0)]),
             collapsed=has_collapsed(judged),
             number=one.number,
         )

@@ -73,7 +73,9 @@ class StrategyFile:
                 (chosen,) = Request(rules=[rule]).chosen_rules(known_rules(study)).values()
                 plan, total = planner.plan()
                 allocation = planner.allocation(study.undivided)
-            labels = {"status": entry.status or "", "source": entry.source, "caveat": entry.caveat}
+            labels = entry.model_dump(
+                include={"status", "source", "caveat", "remark"}, exclude_none=True
+            )
             found.append(Strategy(entry.name, allocation, chosen, plan, total, **labels))
             self.notes += [note for table in planner.tables for note in table.final_notes()]
         plans = padded([each.plan for each in found])

@@ -9,7 +9,7 @@ from krillfit.core.records import as_fit, as_projection
 from krillfit.core.registry import CITATIONS
 from krillfit.core.result import Result
 from krillfit.core.wording import counted, listing, number
-from krillfit.reports.risk_sheets import omissions
+from krillfit.reports.risk_sheets import omissions, with_remarks
 from krillfit.reports.sheets import percent
 from krillfit.storage.stored_config import stored_config
 
@@ -107,7 +107,7 @@ def _priors(table: pd.DataFrame, parameters: pd.DataFrame) -> str:
 
 
 def _projection(result: Result) -> Iterator[str]:
-    record = as_projection(result.record)
+    result, record = with_remarks(result), as_projection(result.record)
     strategies = listing(
         (f"'{name}'" for name in result.tables["summary"].strategy.unique()), _MOST
     )
@@ -121,6 +121,9 @@ def _projection(result: Result) -> Iterator[str]:
     settings = [f"{name} = {value}" for name, value in record["settings"].items()]
     if settings:
         yield f"The settings were {listing(settings, _MOST)}."
+    if record.get("future_changes"):
+        changes = listing(record["future_changes"], _MOST)
+        yield f"As a robustness test, in the future {changes}. The model was not fitted again."
     yield (
         "Each trial had an unfished twin with the same random numbers, and a population counted as "
         f"depleted under {percent(record['depletion'])} of its twin."

@@ -1,5 +1,6 @@
 """The tables of a projection, for the terminal and the page."""
 
+import dataclasses
 import math
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -16,9 +17,9 @@ from krillfit.core.measures import (
 from krillfit.core.records import as_projection
 from krillfit.core.registry import USUAL_FISHED
 from krillfit.core.result import Result
-from krillfit.core.wording import number
+from krillfit.reports import advice_sheets
 from krillfit.reports.blocks import ShownTable
-from krillfit.reports.sheets import Sheet, percent, sheet, wide_sheet
+from krillfit.reports.sheets import Sheet, case_heading, percent, sheet, wide_sheet
 
 _MOST_RISKS = 10
 
@@ -62,10 +63,6 @@ def omissions(record: Mapping[str, Any]) -> list[str]:
     return [f"These risks leave out: {'; '.join(texts)}."] if texts else []
 
 
-def _case_heading(table: pd.DataFrame) -> dict[str, str]:
-    return {"case": "Case"} if table.case.nunique() > 1 else {}
-
-
 def summary_sheet(table: pd.DataFrame, record: Mapping[str, Any]) -> Sheet:
     risks = {
         "closure": "Closed",
@@ -76,7 +73,7 @@ def summary_sheet(table: pd.DataFrame, record: Mapping[str, Any]) -> Sheet:
     if not table.closure.any():
         shown["closure"] = ""
     shown["variability"] = table.variability.round(3)
-    columns = _case_heading(table) | {"strategy": "Strategy", "level": "Level", "trials": "Trials"}
+    columns = case_heading(table) | {"strategy": "Strategy", "level": "Level", "trials": "Trials"}
     columns |= {"catch": f"Catch ({record['catch_unit']})", "share_taken": "Share taken"}
     if "lost" in table and (table.lost > 1e-6 * table.level).any():
         shown["lost"], columns["lost"] = table.lost.round(), "Lost"
@@ -86,7 +83,7 @@ def summary_sheet(table: pd.DataFrame, record: Mapping[str, Any]) -> Sheet:
 def risk_sheet(table: pd.DataFrame) -> Sheet:
     marks = [f"in {share:.0%} of trials" if share else "" for share in table.collapsed]
     shown = table.assign(probability=_with_error(table, "probability", "se"), collapsed=marks)
-    columns = _case_heading(table) | {"strategy": "Strategy", "group": "Group", "area": "Area"}
+    columns = case_heading(table) | {"strategy": "Strategy", "group": "Group", "area": "Area"}
     columns |= {"measure": "Measure", "probability": "Probability ± SE"}
     return sheet(shown, columns | {"collapsed": "Already collapsed"})
 
@@ -120,10 +117,7 @@ def leading_tables(result: Result) -> Iterator[ShownTable]:
         f"{percent(record['depletion'])} of the same trial unfished, when fishing ends. "
         + " ".join(omissions(record)),
     )
-    if "largest_catch" in tables:
-        yield _largest_catch(tables["largest_catch"], record)
-    if "decisions" in tables:
-        yield _decisions(tables["decisions"])
+    yield from advice_sheets.tables_of(tables, record)
     risks = main_risks(result).query("measure == 'depletion' and probability > 0")
     if len(risks):
         yield ShownTable(
@@ -131,45 +125,29 @@ def leading_tables(result: Result) -> Iterator[ShownTable]:
         )
 
 
-def _largest_catch(table: pd.DataFrame, record: Mapping[str, Any]) -> ShownTable:
-    levels = [
-        f"{number(row.level, 3)} ± {number(row.level_se, 2)}"
-        if row.is_reached
-        else f"over {number(row.level, 3)}" * pd.notna(row.level)
-        for row in table.itertuples()
-    ]
-    columns = {"strategy": "Strategy", "level": record["level_label"]}
-    columns |= {"catch": f"Catch taken ({record['catch_unit']})", "limited_by": "Limited by"}
-    return ShownTable(
-        title="The largest catch",
-        caption="The largest level at which the risk of depletion is at most "
-        f"{percent(table.risk[0])} for "
-        "every predator stock, and for the fished stock as a whole, with its Monte Carlo standard "
-        'error. "Over" gives the highest level tried. Caps in tonnes do not rise with the level. '
-        "A stock that has collapsed already is not scored.",
-        sheet=sheet(table.assign(level=levels), columns, 3),
+def harvest_table(result: Result) -> Iterator[ShownTable]:
+    summary, fishery = result.tables["summary"], result.tables["fishery"]
+    if "harvest_rate" not in fishery:  # 0.2.0 did not store it
+        return
+    main = summary[summary.is_main & summary.case.isin(shown_cases(result.record, summary))]
+    rows = fishery.merge(main[["case", "strategy", "level"]])
+    cells = [f"{rate:.3f}" if pd.notna(rate) else "" for rate in rows.harvest_rate]
+    yield ShownTable(
+        "The harvest rate by area",
+        wide_sheet(rows, case_heading(rows) | {"area": "Area"}, "strategy", cells),
+        "The mean yearly catch, over the mean stock at the start of the year.",
     )
 
 
-def _decisions(table: pd.DataFrame) -> ShownTable:
-    cells = [
-        " / ".join(
-            f"{risk:.2f}" for risk in (row.highest_risk, row.stocks_depleted) if pd.notna(risk)
-        )
-        for row in table.itertuples()
-    ]
-    keys = _case_heading(table) | {
-        "member": "Member",
-        "assumptions": "Assumptions",
-        "trials": "Trials",
-    }
-    return ShownTable(
-        "The decision table",
-        wide_sheet(table, keys, "strategy", cells),
-        "Each cell has the highest risk of depletion of any one stock, and the share of predator "
-        "stocks depleted. A risk of 0 in n trials may truly be up to about 4/n. A stock that has "
-        "collapsed already is not scored.",
-    )
+def with_remarks(result: Result) -> Result:
+    """For showing: each strategy's remark, such as "incomplete", becomes part of its name."""
+    tables = dict(result.tables)
+    for name, table in tables.items():
+        if "strategy_remark" in table:
+            remarks = table.strategy_remark.fillna("").astype(str)
+            shown = table.strategy.where(remarks == "", table.strategy + " (" + remarks + ")")
+            tables[name] = table.assign(strategy=shown).drop(columns="strategy_remark")
+    return dataclasses.replace(result, tables=tables)
 
 
 def study_tables(result: Result) -> list[ShownTable]:

@@ -43,6 +43,11 @@ def percent(level: float) -> str:
     return f"{100 * level:g}%"
 
 
+def case_heading(table: pd.DataFrame) -> dict[str, str]:
+    """A projection's cases get a column only if there are several."""
+    return {"case": "Case"} if table.case.nunique() > 1 else {}
+
+
 def limits_sheet(table: pd.DataFrame, level: float | None) -> Sheet:
     """`level` is None where each row has its own."""
     prefix = "" if level is None else f"{percent(level)} "

@@ -65,7 +65,7 @@ def show_result(result: Result, folder: Path, table: str = "") -> None:
     elif record["kind"] == "reference-set":
         _print_sheet(console, sheets.members_sheet(result), most=_MOST_MEMBERS)
     elif record["kind"] == "projection":
-        _print_tables(console, risk_sheets.leading_tables(result))
+        _print_tables(console, risk_sheets.leading_tables(risk_sheets.with_remarks(result)))
     elif record["kind"] == "comparison":
         _print_sheet(console, sheets.models_sheet(result.tables["models"]))
     elif record["kind"] == "fit":

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import EXPECTED, counts, warning_with
+from helpers import EXPECTED, ROOT, counts, warning_with
 
 import krillfit
 from krillfit.compiling.constants import split_data
@@ -33,16 +33,19 @@ def build(inputs):
 """
 
 
-def test_the_likelihood_and_the_trajectories_are_the_prototypes():
-    expected = json.loads((EXPECTED / "smom-2025.json").read_text())
-    problem = open_fit("smom-2025")
+@pytest.mark.parametrize(
+    ("fit", "name", "sizes"),
+    [
+        ("smom-2025", "smom-2025", (492, 47, 189)),
+        (ROOT / "tests/stored/smom-2025-of-0.2.0/fit.toml", "smom-2025-of-0.2.0", (491, 46, 189)),
+    ],
+)
+def test_the_likelihood_and_the_trajectories_are_the_prototypes(fit, name, sizes):
+    expected = json.loads((EXPECTED / f"{name}.json").read_text())
+    problem = open_fit(fit)
     objective, x = problem.objective, problem.space.vector(expected["estimates"])
     nll, mode = objective.effects.value_and_mode(x)
-    assert (len(problem.observed), problem.observed.series.nunique(), len(mode.effects)) == (
-        491,
-        46,
-        189,
-    )
+    assert (len(problem.observed), problem.observed.series.nunique(), len(mode.effects)) == sizes
     of_logarithms = nll + objective.constant - np.log(problem.observed.value).sum()
     assert of_logarithms == pytest.approx(expected["nll"], abs=1e-5)
     run = objective.effects.run_with(x, mode.effects).quantities
@@ -50,6 +53,25 @@ def test_the_likelihood_and_the_trajectories_are_the_prototypes():
         assert run[list(problem.quantities(name)[0].numerator)].sum() == pytest.approx(
             value, rel=1e-6
         )
+
+
+def test_the_scales_and_the_future_are_the_prototypes():
+    known = json.loads((EXPECTED / "smom-2025.json").read_text())
+    run = krillfit.simulate("smom-2025", set=known["estimates"])
+    scales = run.tables["index_scales"].set_index("series").scale
+    assert scales[list(known["scales"])].to_dict() == pytest.approx(known["scales"], rel=1e-6)
+
+    result = krillfit.project(run, strategies="ccamlr", years=30, trials=2, set={"noise": False})
+    fans = result.tables["fans"]
+    names = (fans.group + "[" + fans.area + "]").replace("whales[all]", "whales")
+    found = fans.assign(name=names).pivot(
+        index=["strategy", "year"], columns="name", values="median"
+    )
+    expected = pd.read_csv(EXPECTED / "smom-2025-future.csv", index_col=[0, 1]).drop(
+        columns="catch"
+    )
+    np.testing.assert_allclose(found.loc[expected.index, expected.columns], expected, rtol=1e-6)
+    assert "unfished-drift" not in [finding.code for finding in result.findings]
 
 
 def test_the_better_of_two_peaks_is_found_and_kept(write):

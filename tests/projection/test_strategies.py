@@ -209,7 +209,7 @@ def test_the_shipped_strategies_keep_their_labels_and_say_what_is_left_out(past,
     assert "0.000" not in output
     page = Path("past/projection/report.html").read_text(encoding="utf-8")
     assert "0 of 200 (under 0.019)" in page  # Wilson's limit, 3.84 / 203.84
-    assert "process error in the krill stock" in page
+    assert "random variation in the production of krill" in page
     assert catches(result, "2022 proposal")["48.1", :, 2007].sum() == pytest.approx(592989)
 
 
@@ -238,6 +238,40 @@ def test_noise_that_is_off_leaves_no_bias(past):
 
     quiet = dict.fromkeys(["sigma_BR", "cv[krill]", "cv[penguins]", "cv[seal_breeding]"], 0)
     assert_allclose(fans(noise=False, sigma_growth=0.5), fans(**quiet), rtol=1e-12)
+
+
+def test_shocks_to_the_whole_stock_are_warned_of_and_shocks_to_production_do_not_pile_up(past):
+    def run(**settings):
+        return krillfit.project(past, catch=1e3, allocation=3, trials=100, years=12, set=settings)
+
+    def log_range(result):
+        last = result.tables["fans"].query("group == 'krill' and area == 'APPA'").iloc[12]
+        return np.log(last.upper / last.lower)
+
+    whole, production = run(sigma_growth=0.2), run(sigma_production=0.2)
+    assert warning_with(whole, "sigma_growth multiplies the whole krill stock")
+    assert not any(
+        "sigma_growth" in text for text in [*production.warnings, *run().record["omissions"]]
+    )
+    assert 0.05 < log_range(production) < log_range(whole) / 2
+
+
+def test_a_robustness_test_leaves_smoms_capacities_as_they_were_fitted(past):
+    def krill(**changes):
+        result = krillfit.project(
+            past,
+            catch=0,
+            allocation=3,
+            trials=2,
+            years=200,
+            set={"noise": False, "Sjuv": 0.01} | changes,
+        )
+        return result.tables["fans"].query("group == 'krill' and area == 'APPA'")["median"].iloc[-1]
+
+    # With hardly any young the predators die out, so krill ends at K whatever r is.
+    capacity = past.tables["derived"].set_index("name").estimate["K[APPA]"]
+    assert krill(r=0.9, S=0.5, phi=0) == pytest.approx(capacity, rel=1e-6)
+    assert krill(K="50%", S=0.5, phi=0) == pytest.approx(capacity / 2, rel=1e-6)
 
 
 def test_a_timing_or_a_setting_that_would_mislead_is_refused(write):

@@ -142,7 +142,7 @@ def _step(
         **{group: after.numbers[0][slice(*span)] for group, span in data["groups"]},
         **{f"{group}_recruits": recruits[slice(*span)] for group, span in data["groups"]},
         "catch": steps["catch"] * tonnes_each,
-        "stock": now.state.krill[0] * tonnes_each[0],
+        "starting_stock": now.state.krill[0] * tonnes_each[0],
         "closed": steps["is_closed"],
         "mean_stock": jnp.mean(steps["krill"], axis=0),
         "indices": indices,

@@ -6,16 +6,19 @@ from krillfit.core.measures import FAN_TRIALS
 from krillfit.core.records import as_projection
 from krillfit.core.result import Result
 from krillfit.reports import maps, risk_sheets
+from krillfit.reports.advice_figures import assumption_figures
 from krillfit.reports.blocks import Block, Section, folded
 from krillfit.reports.risk_figures import RiskFigures
 
 
 def sections(result: Result) -> Iterator[Section]:
-    record = as_projection(result.record)
+    result, record = risk_sheets.with_remarks(result), as_projection(result.record)
     figures = RiskFigures(record, result.tables)
     meanings = risk_sheets.meanings(record)
 
     blocks: list[Block] = [*risk_sheets.leading_tables(result)]
+    blocks += assumption_figures(result.tables.get("assumption_effects"), record["level_label"])
+    blocks += risk_sheets.harvest_table(result) if record["sources"] else ()
     blocks += [table for table in risk_sheets.study_tables(result) if table.is_folded]
     every = risk_sheets.summary_sheet(result.tables["summary"], record)
     yield Section(
