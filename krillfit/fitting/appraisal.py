@@ -200,12 +200,10 @@ def _breakdown(problem: Problem, found: Estimate, residuals: pd.DataFrame) -> st
     names = [name for name, part in terms if not math.isfinite(part) and name != VOLUME]
     if names:
         return f"The term {listing(names)} is not a finite number at these parameters."
+    if math.isfinite(found.best.nll):
+        return ""
     failure = problem.objective.effects and problem.objective.effects.failure(found.best.x)
-    if failure:
-        return failure
-    if not math.isfinite(found.best.nll):
-        return (
-            "The model runs, but its derivatives are not finite. Look for a root or logarithm of "
-            "zero, or a jnp.where whose unused branch is NaN."
-        )
-    return ""
+    return failure or (
+        "The model runs, but its derivatives are not finite. Look for a root or logarithm of zero, "
+        "or a jnp.where whose unused branch is NaN."
+    )

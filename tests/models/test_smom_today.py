@@ -82,6 +82,18 @@ def test_the_better_of_two_peaks_is_found_and_kept(write):
     assert krillfit.profile("fit", model=model, points=4).nll == pytest.approx(result.nll)
 
 
+def test_a_peak_that_is_about_to_vanish_gives_no_false_minimum(write):
+    # The left peak of exp(−u⁴/4 + u²/2 + a·u) vanishes at a = 2/√27, where ln det H is −∞.
+    source = TWO_PEAKS.replace('Normal("mean", 1), start=-0.5', '"hint", start=-1').replace(
+        '(p["mean"] - 1) ** 2 / 2', 'p["u"] ** 4 / 4 - p["u"] ** 2 / 2 - p["mean"] * p["u"]'
+    )
+    objective = open_fit(write("fold.py", source)).objective
+    assert np.isfinite(objective.local(np.array([0.3])).nll)
+    near_fold = np.array([2 / 27**0.5 - 1e-5])
+    assert objective.local(near_fold).nll == np.inf
+    assert "almost vanished" in objective.effects.failure(near_fold)
+
+
 def test_a_new_group_its_observables_and_a_catch_by_subarea(write):
     path = krillfit.init("smom-local", "mine")
     write("mine/groups.csv", "group,like,area,N1970,P\ngentoo,penguins,APW,4000,1.5\n")
