@@ -122,3 +122,9 @@ class Result:
         lines += [f"Warning: {warning}" for warning in self.warnings]
         encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
         return spelt_out("\n".join(lines)).encode(encoding, LEGIBLY).decode(encoding)
+
+
+def observation_count(rows: pd.DataFrame) -> int:
+    """In a table of residuals or of observations. The rows of a composition count as one."""
+    bins = rows[rows.n.notna()] if "n" in rows else rows[:0]
+    return len(rows) - len(bins) + bins.groupby(["series", "group", "area", "year"]).ngroups

@@ -20,7 +20,6 @@ from krillfit.fitting.tabulate import residual_table
 from krillfit.inference.effects.laplace import VOLUME
 from krillfit.inference.estimate import Estimate
 from krillfit.inference.evaluation.point import Point
-from krillfit.likelihood.families import FAMILIES
 from krillfit.modelling.plausible import breach_findings, breaches
 
 
@@ -69,9 +68,9 @@ def appraise(
     if not breakdown:
         checks = effects.checks(problem, found, progress, at_any_size=at_any_size)
     if checks.one_step_residuals is not None:
-        residuals = residuals.assign(
-            residual=checks.one_step_residuals, conditional_residual=residuals.residual
-        )
+        # A composition's residuals stay as they are: given the effects, and its lower bins.
+        ahead = residuals.residual.where(problem.observed.n.notna(), checks.one_step_residuals)
+        residuals = residuals.assign(residual=ahead, conditional_residual=residuals.residual)
     is_fit = found.curvature is not None
     of_residuals = check_residuals(residuals) if is_fit else ResidualChecks()
     floored, implausible = dict(_floored(problem, output)), list(breaches(problem.model, output))
@@ -82,7 +81,7 @@ def appraise(
     else:
         findings = list(found.verdict.findings(explained=checks.vanished))
     findings += [*breach_findings(implausible), *_floor_findings(floored), *of_residuals.findings]
-    findings += checks.findings
+    findings += [*checks.findings, *_without_residuals(problem)]
     scales = pd.DataFrame()
     if not breakdown:
         scales = index_scales.scale_table(problem, found)
@@ -102,6 +101,13 @@ def appraise(
         "unchecked": checks.are_postponed,
     }
     return Appraisal(residuals, scales, commentary, of_residuals, checks, verdict, findings)
+
+
+def _without_residuals(problem: Problem) -> Iterator[Finding]:
+    names = {each.name: None for each in problem.observed.errors if not each.has_residuals}
+    if names:
+        text = f"The family {listing(names)} has no cdf or draw, so its fit could not be checked."
+        yield caution("no-residuals", text, names)
 
 
 def _floor_findings(floored: Mapping[str, list[int]]) -> Iterator[Finding]:
@@ -178,7 +184,7 @@ def _floored(problem: Problem, output: Mapping[str, Any]) -> Iterator[tuple[str,
 def _breakdown(problem: Problem, found: Estimate, residuals: pd.DataFrame) -> str:
     """Where the model's output stops being usable, if it does."""
     populations = problem.objective.labels
-    states = found.best.quantities[: populations.size].reshape(len(populations.pairs), -1)
+    states = found.best.quantities[: populations.unbinned_size].reshape(len(populations.pairs), -1)
     broken = np.argwhere(~np.isfinite(states.T))
     if len(broken):
         (group, area), year = populations.pairs[broken[0, 1]], populations.years[broken[0, 0]]
@@ -187,10 +193,14 @@ def _breakdown(problem: Problem, found: Estimate, residuals: pd.DataFrame) -> st
     margins = [m for m in broken_margins if problem.keep_assumed or m not in problem.model.assumed]
     if margins:
         return f"These parameters are infeasible, as they break: {listing(margins)}."
-    unmatched = residuals[~np.isfinite(residuals.residual)]
+    # The last bin of a composition has no residual, and a user's family may have none at all.
+    may_lack = [each.is_composition or not each.has_residuals for each in problem.observed.errors]
+    unmatched = residuals[
+        ~np.isfinite(residuals.nll.where(np.array(may_lack, bool), residuals.residual))
+    ]
     if len(unmatched):
-        row = unmatched.iloc[0]
-        needed = "between 0 and 1" if FAMILIES[row.family].is_share else "positive"
+        row, family = unmatched.iloc[0], problem.observed.errors[unmatched.index[0]]
+        needed = "between 0 and 1" if family.is_share and not family.is_composition else "positive"
         return (
             f"The model's {row.group}[{row.area}] is not {needed} in {row.year}, so it cannot be "
             f"set against {row.file}, row {row.row} ({counted(len(unmatched), 'such row')}). "

@@ -10,7 +10,7 @@ import pandas as pd
 from krillfit.core.errors import InputError
 from krillfit.core.findings import Finding, as_keys, caution, unusable
 from krillfit.core.records import as_fit
-from krillfit.core.result import Result, yearly
+from krillfit.core.result import Result, observation_count, yearly
 from krillfit.core.wording import counted, listing, number
 from krillfit.fitting.records import new_result, reopen
 from krillfit.fitting.residual_checks import AUTOCORRELATED
@@ -95,7 +95,7 @@ def _summary(fit: Result) -> dict[str, object]:
     return {
         "id": fit.record["fit_id"],
         "converged": fit.converged,
-        "observations": len(fit.residuals),
+        "observations": observation_count(fit.residuals),
         "parameters": len(fit.estimates) + _scales(fit) * ("effects" not in fit.tables),
         "nll": fit.nll,
         "nll_full": math.nan if whole is None else whole,
@@ -105,12 +105,13 @@ def _summary(fit: Result) -> dict[str, object]:
 def _data(fit: Result) -> Counter[tuple[object, ...]]:
     """What was observed, whatever model of its error was used."""
     rows = fit.residuals
-    numbers = rows.reindex(columns=["year", "end_year", "value", "low", "high", "trials"]).astype(
-        float
-    )
+    numbers = rows.reindex(
+        columns=["year", "end_year", "value", "low", "high", "trials", "n"]
+    ).astype(float)
     numbers.loc[rows.value.notna(), ["low", "high"]] = math.nan
     texts = numbers.map(lambda value: f"{value:.10g}").itertuples(index=False)
-    return Counter((g, a, *row) for g, a, row in zip(rows.group, rows.area, texts, strict=True))
+    places = zip(rows.group, rows.area, rows.get("bin", [""] * len(rows)), texts, strict=True)
+    return Counter((group, area, *row, one) for group, area, one, row in places)
 
 
 def _terms(fit: Result) -> set[str]:
@@ -122,7 +123,8 @@ def _terms(fit: Result) -> set[str]:
 
 def _refusals(fits: Mapping[str, Result], models: pd.DataFrame) -> Iterator[str]:
     def counts(fit: Result) -> int:
-        return sum(FAMILIES[name].is_discrete for name in fit.residuals.get("family", ()))
+        names = fit.residuals.get("family", ())
+        return sum(FAMILIES[name].is_discrete for name in names if name in FAMILIES)
 
     (first, base), *others = fits.items()
     for name, fit in others:

@@ -241,7 +241,7 @@ def _retrospective(bench: _Bench) -> tuple[Tables, list[str]]:
         runs.append(run)
         estimates.append(_estimates(bench, found, peel=peel, last_year=last_year))
         forecasts.append(
-            hindcast.forecast_errors(problem, objective, found, peeled, run).assign(
+            hindcast.forecast_errors(problem, objective, found, peeled).assign(
                 peel=peel, last_year=last_year
             )
         )

@@ -149,7 +149,7 @@ def _with_draws(
         }
         sets.append(template.model_copy(update=facts))
         if request.format == "r":
-            size = problem.objective.labels.size
+            size = problem.objective.labels.unbinned_size
             labels = yearly(result.tables["trajectories"])[["group", "area", "year"]]
             states = labels.assign(value=point.quantities[:size])
             states = tabulate.with_steps(problem, point.x, states)

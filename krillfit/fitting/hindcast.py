@@ -1,5 +1,7 @@
 """How well a fit predicts observations that were held back, beside a forecast of no change."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -8,31 +10,29 @@ from krillfit.fitting import tabulate
 from krillfit.fitting.problem import Problem
 from krillfit.inference.estimate import Estimate
 from krillfit.inference.objective import Objective
-from krillfit.likelihood.families import FAMILIES
 from krillfit.likelihood.prediction import forecasts
 
-_TRACK = ["series", "group", "area", "kind"]
+_TRACK = ["series", "group", "area", "bin", "kind"]
 
 
 def forecast_errors(
-    problem: Problem, objective: Objective, found: Estimate, peeled: Flags, run: pd.DataFrame
+    problem: Problem, objective: Objective, found: Estimate, peeled: Flags
 ) -> pd.DataFrame:
-    """For each peeled observation that the rest predict. `run` is blank where it is left open."""
+    """For each peeled observation. It is blank if the rest leave the model's value open."""
     comparison = objective.details(found.best.x).comparison
     rows = tabulate.residual_table(problem, comparison)
-    rows["last"] = problem.last_years
-    known = run.set_index(["group", "area", "year"]).value.notna()
-
-    def is_determined(year: str) -> Flags:
-        places = pd.MultiIndex.from_frame(rows[["group", "area", year]])
-        return known.reindex(places, fill_value=False).to_numpy()
-
+    rows = rows.assign(last=problem.last_years, bin=problem.observed.bin)
+    is_determined: Any = np.zeros(len(rows), bool)
+    if found.curvature is not None and found.verdict.converged:
+        reader = tabulate.observed_reader(problem, len(found.best.quantities))
+        in_each_year = found.curvature.is_determined(reader.gradients(found.best))
+        is_determined = in_each_year.reshape(2, -1).all(axis=0)
     has_scale = (rows.kind != "index") | rows.series.isin(
         rows.series[~peeled & (rows.kind == "index")]
     )
-    is_usable = is_determined("year") & is_determined("last") & has_scale
+    is_usable = is_determined & has_scale
 
-    is_multiplicative = [FAMILIES[name].is_multiplicative for name in rows.family]
+    is_multiplicative = [family.is_multiplicative for family in problem.observed.errors]
 
     def scaled(values: pd.Series) -> pd.Series:
         """For one trial or one unit of effort, on the scale on which errors are measured."""
@@ -46,7 +46,7 @@ def forecast_errors(
     rows["seen"] = scaled(rows.value)
     yearly = rows[~peeled].groupby([*_TRACK, "year"]).seen.mean().dropna()
     latest = yearly.groupby(level=_TRACK).last().reindex(pd.MultiIndex.from_frame(rows[_TRACK]))
-    table = rows[["series", "group", "area", "year"]].assign(
+    table = rows[["series", "group", "area", "year", *(["bin"] if rows.bin.any() else [])]].assign(
         log_error=np.log(ratio.where(is_usable & (ratio > 0))),
         # A residual given the effects would leave out their variance.
         residual=rows.residual.where(is_usable & (not problem.model.random)),

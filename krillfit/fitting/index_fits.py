@@ -21,8 +21,8 @@ from krillfit.likelihood.prediction import scale_weights
 
 
 def tables(problem: Problem, found: Estimate, level: float) -> dict[str, pd.DataFrame]:
-    """For each index that is of one group in one place."""
-    rows = problem.observed[problem.observed.kind == "index"]
+    """For each index that is of one group in one place, with no bins."""
+    rows = problem.observed[(problem.observed.kind == "index") & (problem.observed.bin == "")]
     rows = rows.groupby("series").filter(lambda own: own.groupby(["group", "area"]).ngroups == 1)
     if rows.empty or found.curvature is None:
         return {}

@@ -21,7 +21,6 @@ from krillfit.core.wording import number
 from krillfit.fitting import tabulate
 from krillfit.fitting.problem import Problem
 from krillfit.inference.estimate import Estimate
-from krillfit.inference.evaluation.quantities import Quantity
 from krillfit.inference.evaluation.reader import Reader
 from krillfit.likelihood.prediction import scale_weights
 
@@ -35,8 +34,7 @@ def scale_table(problem: Problem, found: Estimate) -> pd.DataFrame:
         return pd.DataFrame()
     objective, best, at = problem.objective, found.best, rows.index.to_numpy()
     comparison = objective.details(best.x).comparison
-    cells = map(objective.labels.cells, rows.group, rows.area, rows.year)
-    reader = Reader.of([Quantity("", each) for each in cells], len(best.quantities))
+    reader = tabulate.observed_reader(problem, len(best.quantities)).only(at)
     modelled = reader.values(best)
 
     series, names = pd.factorize(rows.series)

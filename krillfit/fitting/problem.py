@@ -24,7 +24,7 @@ from krillfit.inference.evaluation.tracing import TracedModel
 from krillfit.inference.objective import Objective
 from krillfit.inputs.config import Change, FitConfig, ParameterEntry, TableSource, Value
 from krillfit.inputs.files import Files
-from krillfit.inputs.model_inputs import Inputs, Usage, as_number, is_spelling
+from krillfit.inputs.model_inputs import Inputs, Usage, areas_in, as_number, is_spelling
 from krillfit.inputs.observations import reading
 from krillfit.inputs.observations.error_model import ErrorModel, as_arrays, error_model
 from krillfit.inputs.overrides import ParameterEditor
@@ -269,7 +269,7 @@ def assemble(
 
 
 def _observed_places(tables: Sequence[Table]) -> list[tuple[str, str]]:
-    pairs = (zip(table.texts("group"), table.texts("area"), strict=True) for table in tables)
+    pairs = (zip(table.texts("group"), areas_in(table), strict=True) for table in tables)
     return list(dict.fromkeys(itertools.chain(*pairs)))
 
 
@@ -346,7 +346,7 @@ def _with_files(
 
 def _with_own_regions(model: Model) -> tuple[Model, list[str]]:
     """The model's regions and aliases in its areas' own spelling, and notes on any stray names."""
-    names = dict.fromkeys(area for _, area in Trajectories(model).pairs)
+    names = Trajectories(model).all_areas
     spelt = Vocabulary(names)
     aliases = {alias: spelt.find(area) or area for alias, area in model.area_aliases.items()}
     areas, regions, notes = Vocabulary(names, aliases), {}, []
@@ -366,7 +366,7 @@ def _with_own_regions(model: Model) -> tuple[Model, list[str]]:
 
 def _with_regions(model: Model, regions: Mapping[str, Sequence[str | int]]) -> Model:
     populations = Trajectories(model)
-    areas = {area for _, area in populations.pairs}
+    areas = populations.all_areas
     added = {}
     for name, members in regions.items():
         if name in areas or name == "all":

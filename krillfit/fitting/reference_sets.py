@@ -24,6 +24,7 @@ from krillfit.fitting.index_scales import OUT_OF_RANGE
 from krillfit.fitting.pipeline import FitOptions
 from krillfit.fitting.problem import Changes, Problem, located
 from krillfit.fitting.records import fingerprint, make_result
+from krillfit.inputs.observations.reading import as_stored
 from krillfit.modelling.plausible import IMPLAUSIBLE
 from krillfit.storage.journal import Journal, Piece
 
@@ -74,6 +75,7 @@ def fit_member(context: tuple[Problem, FitOptions], member: Member) -> Piece:
         "member_final_state": final_state(problem, found.best, appraisal.commentary),
         "member_trajectories": runs["trajectories"],
         "member_totals": runs["totals"],
+        **({"member_binned": runs["binned"]} if "binned" in runs else {}),
         **({} if appraisal.scales.empty else {"member_index_scales": appraisal.scales}),
         **{f"member_{name}": table for name, table in effects.tables(problem, found).items()},
     }
@@ -130,7 +132,7 @@ def reference_set(
     summary = _summary(members, outcomes)
     tables = {
         "members": summary,
-        "observations": problem.observed.drop(columns="extra_sigma"),
+        "observations": as_stored(problem.observed),
     }
     fitted = {m.number: o.tables for m, o in zip(members, outcomes, strict=True) if o.tables}
     for name in dict.fromkeys(name for own in fitted.values() for name in own):

@@ -12,7 +12,7 @@ from scipy.special import chdtrc
 
 from krillfit.core.findings import Finding, caution
 from krillfit.core.wording import listing, number
-from krillfit.likelihood.families import FAMILIES, Family
+from krillfit.likelihood.families import FAMILIES, ErrorFamily
 from krillfit.likelihood.residuals import LEAST_YEARS, streaks
 
 AUTOCORRELATED = "autocorrelated-residuals"
@@ -53,7 +53,7 @@ def check_residuals(residuals: pd.DataFrame) -> ResidualChecks:
             text = (
                 f"The residuals of '{series}' are {number(ratio, 2)} times its stated error, so "
                 "the intervals are too narrow. Check its units and the model's assumptions, or "
-                f"{_remedy(series, FAMILIES[families[series]])}."
+                f"{_remedy(series, FAMILIES.get(families[series]))}."
             )
             found.append(caution("large-residuals", text, [series]))
     for series in missed:
@@ -85,7 +85,11 @@ def _missed_pattern(own: Sequence[Streak], ratio: float | None) -> str:
     )
 
 
-def _remedy(series: str, family: Family) -> str:
+def _remedy(series: str, family: ErrorFamily | None) -> str:
+    if family is None:
+        return "free a parameter of its family"
+    if family.is_composition and family.dispersion is None:
+        return "give it a smaller n, or the family dirichlet_multinomial"
     if family.has_sigma:
         return f"estimate its error with --free 'extra_sigma[{series}]'"
     if family.dispersion is not None:
@@ -98,6 +102,8 @@ def _streaks(residuals: pd.DataFrame, level: float) -> Iterator[Streak]:
     usable = residuals[np.isfinite(residuals.residual) & (residuals.kind != "trend")]
     if usable.year.nunique() < LEAST_YEARS:
         return
+    if "bin" in usable:  # each bin is a track of its own
+        usable = usable.assign(area=usable.area + ("," + usable.bin).where(usable.bin != "", ""))
     yearly = usable.groupby(["series", "group", "area", "year"]).residual.mean()
     tracks = [
         (key, rows.to_numpy())

@@ -24,6 +24,7 @@ from krillfit.fitting.profiling import profile
 from krillfit.fitting.records import plain, stored_point, with_findings
 from krillfit.inference.evaluation.point import Point
 from krillfit.inputs.config import ParameterEntry
+from krillfit.inputs.observations.error_model import observation_numbers
 from krillfit.inputs.overrides import ParameterEditor
 from krillfit.likelihood import priors
 from krillfit.likelihood.observations import constants
@@ -128,6 +129,9 @@ def sample(
     record = as_fit(result.record)
     findings = [*conflicts, *(each for each in result.findings if each.code != _CONFLICT)]
     pointwise = -runs.pointwise - constants(problem.objective.structure.design, problem.arrays)
+    # A composition is left out whole, so its rows are added up under the first one's number.
+    rows = np.unique(observation_numbers(problem.observed))
+    pointwise = np.add.reduceat(pointwise, rows, axis=-1) if len(rows) else pointwise
     attributes = {"fit_id": result.record["fit_id"], "converged": int(not faults)}
     sampled = dataclasses.replace(
         result,
@@ -135,7 +139,7 @@ def sample(
         tables=tables,
         files={
             **result.files,
-            "posterior.nc": posterior_file(draws, chains.statistics, pointwise, attributes),
+            "posterior.nc": posterior_file(draws, chains.statistics, pointwise, rows, attributes),
         },
     )
     return with_findings(sampled, findings)
@@ -307,11 +311,13 @@ def _trajectories(problem: Problem, found: _DrawnRuns, level: float, seed: int) 
     # Evenly spread errors, the same in every year, keep the Monte Carlo noise out of the bands.
     chances = np.random.default_rng(seed).permutation((np.arange(count) + 0.5) / count)
     observed = np.full_like(runs, np.nan)
-    for group, rows in problem.observed[problem.observed.kind != "trend"].groupby("group"):
+    for group, rows in problem.observed.query("kind != 'trend' and bin == ''").groupby("group"):
         rows = rows[rows.family == rows.family.mode()[0]]
         spread = np.sqrt(np.mean(dispersions[:, rows.index] ** 2, axis=1))
         own = (table.group == group).to_numpy()
-        observed[own] = new_observations(problem.arrays, rows.index[0], runs[own], spread, chances)
+        like, first_parameter = rows.index[0], problem.objective.labels.size
+        shapes = tuple(quantities[:, first_parameter + at[like]] for at in problem.arrays.shapes)
+        observed[own] = new_observations(problem.arrays, like, runs[own], spread, shapes, chances)
     tails = [(1 - level) / 2, (1 + level) / 2]
     table["value"] = np.median(runs, axis=1)
     table["lower"], table["upper"] = np.quantile(runs, tails, axis=1)

@@ -43,6 +43,8 @@ def simulate(
     columns += ["extra_sigma", "value"]
     if set(problem.observed.family) - {LOGNORMAL.name}:
         columns += ["family", "trials", "low", "high", "dispersion"]
+    if problem.observed.bin.any():
+        columns += ["bin", "n"]
     if problem.observed.effort.notna().any():
         columns.append("offset")
     table = as_table(problem.observed, observed)

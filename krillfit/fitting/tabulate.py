@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from krillfit.core.errors import InputError, unknown
 from krillfit.core.intervals import Interval, cutoff
@@ -16,7 +17,7 @@ from krillfit.inference.estimate import Estimate
 from krillfit.inference.evaluation.point import Point
 from krillfit.inference.evaluation.quantities import Quantity
 from krillfit.inference.evaluation.reader import Reader
-from krillfit.likelihood.families import FAMILIES
+from krillfit.inputs.observations.reading import as_stored
 from krillfit.likelihood.observations import Comparison
 from krillfit.likelihood.priors import prior_of
 from krillfit.likelihood.residuals import quantile_residuals, whiskers
@@ -166,7 +167,8 @@ def _places(problem: Problem) -> list[tuple[str, str]]:
     totals = [
         (group, ALL_AREAS) for group in populations.additive if len(populations.areas[group]) > 1
     ]
-    observed = zip(problem.observed.group.tolist(), problem.observed.area.tolist(), strict=True)
+    rows = problem.observed[problem.observed.bin == ""]
+    observed = zip(rows.group.tolist(), rows.area.tolist(), strict=True)
     return list(dict.fromkeys([*populations.pairs, *totals, *observed]))
 
 
@@ -201,7 +203,7 @@ def trajectory_tables(problem: Problem, found: Estimate, level: float) -> dict[s
     labels, reader = series_points(problem, len(found.best.quantities))
     values = reader.values(found.best)
     errors, _ = standard_errors(problem, reader, found)
-    table, size = labels.assign(value=values), problem.objective.labels.size
+    table, size = labels.assign(value=values), problem.objective.labels.unbinned_size
     if found.curvature is not None:
         table = table.assign(se=errors, **_bands(problem, found, values, errors, level))
     free = problem.space.free_names
@@ -212,7 +214,28 @@ def trajectory_tables(problem: Problem, found: Estimate, level: float) -> dict[s
     return {
         "trajectories": with_steps(problem, found.best.x, table[:size]),
         "totals": table[size:].reset_index(drop=True),
+        **_binned_table(problem, found, level),
     }
+
+
+def _binned_table(problem: Problem, found: Estimate, level: float) -> dict[str, pd.DataFrame]:
+    labels = problem.objective.labels
+    if not labels.binned:
+        return {}
+    rows = [(g, a, labels.axes[g], one, y) for g, a, one in labels.binned for y in labels.years]
+    firsts = [labels.cells(g, a, labels.years[0], one) for g, a, one in labels.binned]
+    reader = Reader.of_series(firsts, len(labels.years), len(found.best.quantities))
+    values, (errors, _) = reader.values(found.best), standard_errors(problem, reader, found)
+    lower, upper = delta_limits(values, errors, level).T
+    table = pd.DataFrame(rows, columns=["group", "area", "axis", "bin", "year"])
+    return {"binned": table.assign(value=values, se=errors, lower=lower, upper=upper)}
+
+
+def observed_reader(problem: Problem, size: int) -> Reader:
+    """Of the model's value for each observation in its first year, and then in its last."""
+    arrays = problem.arrays
+    entries = (np.ones(len(arrays.cells)), (arrays.owners, arrays.cells))
+    return Reader.of_sums(sparse.csr_array(entries, shape=(2 * len(arrays.weight), size)))
 
 
 def _bands(
@@ -265,8 +288,8 @@ def delta_limits(values: Floats, errors: Floats, level: float) -> Floats:
 
 
 def residual_table(problem: Problem, comparison: Comparison) -> pd.DataFrame:
-    table, observed = problem.observed.drop(columns="extra_sigma"), problem.arrays
-    families = [FAMILIES[name] for name in table.family]
+    table, observed = as_stored(problem.observed), problem.arrays
+    families = list(problem.observed.errors)
     is_trend = observed.span > 0  # its rate is fitted as the factor 1 + rate
     predicted = comparison.expected * observed.rows.trials
     with np.errstate(all="ignore"):

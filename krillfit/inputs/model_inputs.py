@@ -10,7 +10,7 @@ import pandas as pd
 
 from krillfit.core import limits
 from krillfit.core.errors import InputError, unknown
-from krillfit.core.model import Floats
+from krillfit.core.model import ALL_AREAS, Floats
 from krillfit.core.names import Vocabulary, fold, select
 from krillfit.core.wording import listing
 from krillfit.inputs import entries
@@ -35,6 +35,11 @@ class Usage:
 
     def notes(self) -> list[str]:
         return [note for notes in self.tables.values() for note in notes()]
+
+
+def areas_in(observations: Table, otherwise: str = ALL_AREAS) -> list[str]:
+    """A table for a model with one area need not name it."""
+    return observations.texts("area") if "area" in observations else [otherwise] * len(observations)
 
 
 def is_spelling(text: str, setting: str) -> bool:
@@ -127,7 +132,7 @@ class Inputs:
             for name in numbers:
                 if name not in table:
                     raise table.lacking(name)
-            labels = {name: table.texts(name) for name in ("group", "area")}
+            labels = {"group": table.texts("group"), "area": areas_in(table)}
             columns = {name: table.numbers(name, optional=True) for name in numbers}
             frames.append(pd.DataFrame({**labels, "year": table.optional_years("year"), **columns}))
         rows = pd.concat(frames, ignore_index=True).dropna(subset="year").astype({"year": int})

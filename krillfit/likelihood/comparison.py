@@ -12,7 +12,10 @@ def compare(
     design: Design, observed: Observations, trajectories: jax.Array, parameters: jax.Array
 ) -> Comparison:
     """Each index is at its best scale."""
+    observed = observed.with_shapes(tuple(parameters[places] for places in observed.shapes))
     rows, expected = observed.rows, _expected(design, observed, trajectories)
+    if rows.sample is not None:
+        expected = design.each("normalised", rows, expected)
     dispersion, correlation = _errors(design, observed, parameters)
     location, spread = design.each("locate", rows, expected, dispersion, correlation)
     information = jnp.zeros(design.size)
@@ -23,7 +26,9 @@ def compare(
         expected = expected * jnp.exp(observed.is_index * own_scale)
         location = design.each("shifted", rows, location, slopes * own_scale)
     nll = weighted_nll(design, observed, location, spread)
-    return Comparison(expected, dispersion, correlation, location, spread, nll, information)
+    return Comparison(
+        expected, dispersion, correlation, location, spread, nll, information, rows.shapes
+    )
 
 
 def _expected(design: Design, observed: Observations, trajectories: jax.Array) -> jax.Array:

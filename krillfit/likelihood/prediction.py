@@ -51,7 +51,8 @@ def _scale_derivatives(design: Design) -> Callable[..., tuple[jax.Array, jax.Arr
         def total(log_factors: jax.Array) -> tuple[jax.Array, jax.Array]:
             arrays = _rescaled(observed, comparison, log_factors)
             location, spread = design.each("locate", observed.rows, *arrays)
-            return weighted_nll(design, observed, location, spread).sum(), location
+            shaped = observed.with_shapes(comparison.shapes)
+            return weighted_nll(design, shaped, location, spread).sum(), location
 
         # Every row has a factor of its own, and all the factors move together.
         here, together = jnp.zeros(design.size), jnp.ones(design.size)
@@ -73,7 +74,7 @@ def left_out_nll(design: Design, observed: Observations, comparison: Comparison)
     def given_others(log_factor: jax.Array | float) -> jax.Array:
         arrays = _rescaled(observed, comparison, log_factor)
         location, spread = design.each("locate_left_out", observed.rows, *arrays)
-        return weighted_nll(design, observed, location, spread)
+        return weighted_nll(design, observed.with_shapes(comparison.shapes), location, spread)
 
     nll = given_others(0.0)
     if not design.has_index:

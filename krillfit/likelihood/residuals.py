@@ -7,7 +7,6 @@ import numpy as np
 from scipy import special
 
 from krillfit.core.model import Floats
-from krillfit.likelihood.families import FAMILIES, Rows
 from krillfit.likelihood.observations import Comparison, Design, Observations
 
 LEAST_YEARS = 8  # with fewer, no order of residuals is unlikely enough to tell
@@ -19,7 +18,7 @@ def uniforms(count: int) -> Floats:
 
 
 def quantile_residuals(observed: Observations, comparison: Comparison) -> Floats:
-    design = Design.of(observed)
+    design, observed = Design.of(observed), observed.with_shapes(comparison.shapes)
     arrays = (comparison.location, comparison.spread, uniforms(design.size))
     with np.errstate(all="ignore"):
         found = design.each("residual", observed.rows, *arrays, xp=np)
@@ -42,20 +41,26 @@ def simulated(
         rows = design.each("typical", observed.rows, comparison.expected, xp=np)
     else:
         arrays = (comparison.expected, comparison.dispersion, comparison.correlation)
-        rows = design.each("draw", observed.rows, *arrays, xp=np, random=generator)
-    return observed._replace(rows=rows)
+        shaped = observed.with_shapes(comparison.shapes)
+        rows = design.each("draw", shaped.rows, *arrays, xp=np, random=generator)
+    return observed._replace(rows=rows).with_shapes(())
 
 
 def new_observations(
-    observed: Observations, like: int, expected: Floats, spread: Floats, chances: Floats
+    observed: Observations,
+    like: int,
+    expected: Floats,
+    spread: Floats,
+    shapes: tuple[Floats, ...],
+    chances: Floats,
 ) -> Floats:
     """Quantiles of independent observations such as the row `like`, in the model's own units."""
-    family = list(FAMILIES.values())[observed.family[like]]
-    rows = Rows(*(column[like] for column in observed.rows))
+    family = observed.families[observed.family[like]]
+    rows = observed.rows.at(like)._replace(shapes=shapes)
     with np.errstate(all="ignore"):
         location = np.asarray(family.link(expected * observed.effort[like]))
-        known = family.distribution(rows, location, np.broadcast_to(spread, location.shape))
-        return known.ppf(chances) / (rows.trials * observed.effort[like])
+        values = family.quantiles(rows, location, np.broadcast_to(spread, location.shape), chances)
+        return values / (rows.trials * observed.effort[like])
 
 
 class Streaks(NamedTuple):

@@ -1,13 +1,15 @@
 """Find a model's `build` function, shipped or a user's, and check what it returns."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from types import ModuleType
 from typing import Any
 
 from krillfit.core import limits, registry
 from krillfit.core.errors import InputError, unknown
+from krillfit.core.family import Family
 from krillfit.core.future import Future
+from krillfit.core.labels import Trajectories
 from krillfit.core.model import Model, Observable, Parameter
 from krillfit.inputs.config import FitConfig
 from krillfit.inputs.files import Files
@@ -67,16 +69,42 @@ def check_model(model: object) -> None:
 def _check_observable(model: Model, name: str, observable: object) -> None:
     if not isinstance(observable, Observable):
         raise InputError(f"the model's observable '{name}' must be a krillfit.Observable.")
-    if NAMES.find(observable.family) is None:
+    if isinstance(observable.family, Family):
+        _check_family(model, observable.family)
+    elif NAMES.find(observable.family) is None:
         raise InputError(
             f"the observable {name}: " + unknown("family", observable.family, FAMILIES)
         )
+    if observable.bins is not None:
+        _check_bins(model, name, observable)
     for relation, group in {"the share of": observable.share_of, "of": observable.of}.items():
         if group not in (None, *model.populations):
             problem = unknown("population", str(group), model.populations)
             raise InputError(f"the observable {name} is {relation} an {problem}")
     if list(model.populations.get(name, observable.areas)) != list(observable.areas):
         raise InputError(f"{name} has other areas as an observable than as a population.")
+
+
+def _check_family(model: Model, family: Family) -> None:
+    if NAMES.find(family.name):
+        raise InputError(f"krillfit has a family {family.name} already. Give yours another name.")
+    others = (each.family for each in model.observables.values() if isinstance(each.family, Family))
+    if any(other.name == family.name and other != family for other in others):
+        raise InputError(f"the model has two families with the name {family.name}.")
+    known = [parameter.name for parameter in model.parameters]
+    for name in family.parameters:
+        if name not in known:
+            raise InputError(f"the family {family.name} has an {unknown('parameter', name, known)}")
+
+
+def _check_bins(model: Model, name: str, observable: Observable) -> None:
+    if not isinstance(observable.bins, Mapping) or len(observable.bins) != 1:
+        raise InputError(f'the bins of {name} must be one axis, as in {{"age": range(1, 8)}}.')
+    labels = Trajectories(model).bins[name]
+    if not 1 <= len(set(labels)) == len(labels) <= limits.BINS:
+        raise InputError(f"{name} must have 1 to {limits.BINS} distinct bins.")
+    if name in model.populations or observable.weights:
+        raise InputError(f"{name} has bins, so it cannot be a population or have weights.")
 
 
 def earlier_settings(model: str) -> dict[str, Any]:

@@ -17,7 +17,7 @@ def as_observed(model: Model, pairs: Collection[tuple[str, str]], named: Sequenc
     """`pairs` are each observation's group and area as typed, and `named` any other groups."""
     model = _with_joined_areas(model, list(dict.fromkeys(place for _, place in pairs)))
     labels = Trajectories(model)
-    groups = Vocabulary(labels.areas)
+    groups = Vocabulary(labels.observables)
     mentioned = {groups.find(text) for text in (*named, *(group for group, _ in pairs))}
     kept = {
         name: each

@@ -34,7 +34,9 @@ def _with_whiskers(observed: pd.DataFrame) -> pd.DataFrame:
     from krillfit.likelihood.families import FAMILIES, LOGNORMAL  # slow to import
 
     names = observed.get("family", [LOGNORMAL.name] * len(observed))
-    per_sigma = np.array([FAMILIES[name].log_sd_per_sigma for name in names], float)
+    per_sigma = np.array(
+        [FAMILIES[n].log_sd_per_sigma if n in FAMILIES else None for n in names], float
+    )
     factor = np.exp(per_sigma * observed.get("total_sigma", observed.sigma))
     return observed.assign(sd_below=observed.value / factor, sd_above=observed.value * factor)
 

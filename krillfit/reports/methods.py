@@ -7,7 +7,7 @@ import pandas as pd
 from krillfit.core.intervals import cutoff
 from krillfit.core.records import as_fit, as_projection
 from krillfit.core.registry import CITATIONS
-from krillfit.core.result import Result
+from krillfit.core.result import Result, observation_count
 from krillfit.core.wording import counted, listing, number
 from krillfit.reports.risk_sheets import omissions, with_remarks
 from krillfit.reports.sheets import percent
@@ -36,8 +36,8 @@ def _conditioning(result: Result) -> Iterator[str]:
         families = listing(rows.family.unique()) if "family" in rows else "lognormal"
         last = rows.end_year.fillna(rows.year).max()
         yield (
-            f"It was set against {counted(len(rows), 'observation')} in {rows.series.nunique()} "
-            f"series, from {rows.year.min()} to {last}, with {families} errors."
+            f"It was set against {counted(observation_count(rows), 'observation')} in "
+            f"{rows.series.nunique()} series, from {rows.year.min()} to {last}, with {families} errors."
         )
     varied = [entry.parameter for entry in config.varying]
     if varied:

@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from krillfit.core.model import Floats
+from krillfit.core.model import Floats, Integers
 
 
 def posterior_file(
     draws: Mapping[str, Floats],
     statistics: Mapping[str, Floats],
     log_likelihood: Floats,
+    rows: Integers,
     attributes: Mapping[str, Any],
 ) -> bytes:
     """The groups that ArviZ 0.23 and 1.x both open; their own ways of writing them differ."""
@@ -22,7 +23,8 @@ def posterior_file(
     groups = {"posterior": draws, "sample_stats": statistics}
     if log_likelihood.size:
         groups["log_likelihood"] = {"observations": log_likelihood}
-    axes = dict(zip(("chain", "draw", "row"), map(np.arange, log_likelihood.shape), strict=True))
+    chains, count, _ = log_likelihood.shape
+    axes = {"chain": np.arange(chains), "draw": np.arange(count), "row": rows}
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "posterior.nc"
         for group, arrays in groups.items():

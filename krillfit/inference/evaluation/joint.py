@@ -42,8 +42,7 @@ class Structure:
     names: tuple[str, ...]
     places: tuple[int, ...]
     is_log: tuple[bool, ...]
-    groups: tuple[tuple[str, int], ...]
-    years: int
+    groups: tuple[tuple[str, tuple[int, ...]], ...]  # the shape of each
     derived: tuple[tuple[str, int], ...]
     margins: int
     design: Design
@@ -79,7 +78,7 @@ class Evaluation(NamedTuple):
 def separated(
     traced: TracedModel, space: ParameterSpace, observations: Observations, *, count_priors: bool
 ) -> tuple[Structure, Arguments]:
-    model = traced.model
+    model, labels = traced.model, Trajectories(traced.model)
     priors = [(i, prior_of(p)) for i, p in enumerate(space.free) if count_priors and p.prior]
     structure = Structure(
         traced.program,
@@ -87,8 +86,7 @@ def separated(
         space.names,
         space.places,
         tuple(space.is_log),
-        tuple((group, len(areas)) for group, areas in Trajectories(model).areas.items()),
-        len(model.years),
+        tuple((group, labels.shape(group)) for group in [*labels.areas, *labels.bins]),
         tuple((key, len(labels)) for key, labels in model.derived.items()),
         len(model.margins),
         Design.of(observations),
@@ -127,7 +125,7 @@ def evaluate(
     if structure.priors:
         terms = [*terms, -sum(prior.log_density(natural[i]) for i, prior in structure.priors)]
     trajectories = jnp.concatenate(
-        [_checked(output, group, (areas, structure.years)) for group, areas in structure.groups]
+        [_checked(output, group, shape) for group, shape in structure.groups]
     )
     parameters, sizes = take(range(len(structure.names))), dict(structure.derived)
     derived = [_checked(output, key, (sizes.get(key, 1),)) for key in structure.derived_keys]
@@ -146,7 +144,7 @@ def _checked(output: Mapping[str, Any], key: str, shape: tuple[int, ...]) -> jax
         raise InputError(f"the model declares '{key}', but returns only: {', '.join(output)}.")
     array = jnp.asarray(output[key])
     if array.shape != shape and (1, *array.shape) != shape:
-        axes = "areas × years" if len(shape) == 2 else "one value for each label"
+        axes = ("one value for each label", "areas × years", "areas × bins × years")[len(shape) - 1]
         raise InputError(
             f"the model returns '{key}' with shape {array.shape}, not {shape}: {axes}."
         )

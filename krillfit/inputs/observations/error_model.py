@@ -1,6 +1,7 @@
 """From the table of observations to the parameters of their errors, and the likelihood's arrays."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
@@ -10,10 +11,12 @@ import pandas as pd
 
 from krillfit.core.errors import InputError
 from krillfit.core.labels import Trajectories
-from krillfit.core.model import Flags, Integers, Parameter
+from krillfit.core.model import Flags, Floats, Integers, Parameter
 from krillfit.core.names import split
+from krillfit.inputs.observations.family_choice import usual_family
 from krillfit.inputs.observations.stated_errors import ESTIMATE, is_parameter
-from krillfit.likelihood.families import FAMILIES, NAMES, Rows
+from krillfit.likelihood.families import FAMILIES, Rows
+from krillfit.likelihood.families.own import OwnFamilies
 from krillfit.likelihood.observations import Observations
 
 
@@ -24,6 +27,7 @@ class ErrorModel:
     dispersion: Sequence[str]
     correlation: Sequence[str]
     extra_sigma: Sequence[str]
+    shapes: Sequence[Sequence[str]]  # the same, for each parameter of a user's families
 
     @property
     def sigmas(self) -> list[str]:
@@ -38,6 +42,7 @@ class ErrorModel:
             dispersion=np.array([places.get(name, -1) for name in self.dispersion], int),
             correlation=np.array([places.get(name, -1) for name in self.correlation], int),
             extra_sigma=np.array([active.get(name, -1) for name in self.extra_sigma], int),
+            shapes=tuple(np.array([places.get(n, -1) for n in own], int) for own in self.shapes),
         )
 
 
@@ -59,30 +64,32 @@ def error_model(frame: pd.DataFrame, labels: Trajectories, own: Collection[str])
             added.setdefault(name, dataclasses.replace(template, name=name, aliases=aliases))
         return name
 
-    for (series, group, kind), rows in frame.groupby(["series", "group", "family"], sort=False):
-        family, unstated = FAMILIES[kind], rows[rows.dispersion.isna()]
+    for (series, group, _), rows in frame.groupby(["series", "group", "family"], sort=False):
+        family, unstated = rows.errors.iloc[0], rows[rows.dispersion.isna()]
         template = family.dispersion_for(unstated.value.to_numpy()) if len(unstated) else None
         if family.has_sigma and series in shared_by:  # it is all the error of a row that has none
             roles[0, unstated.index] = shared_by[series]
             roles[2, rows.index.difference(unstated.index)] = shared_by[series]
         elif template:
             observable = labels.observables[group]
-            is_usual = (
-                FAMILIES[NAMES.find(observable.family) or kind].dispersion == family.dispersion
-            )
+            is_usual = usual_family(group, labels).dispersion == family.dispersion
             shared = observable.dispersion if is_usual else None
             roles[0, unstated.index] = declared(template, series, shared)
         if family.correlation is not None:
-            gaps = rows.sort_values("year").groupby("area").year.diff().dropna().to_numpy(int)
+            gaps = (
+                rows.sort_values("year").groupby(["area", "bin"]).year.diff().dropna().to_numpy(int)
+            )
             roles[1, rows.index] = declared(family.correlation_for(gaps), series)
         if family.has_sigma and series not in shared_by:
             roles[2, rows.index] = f"extra_sigma[{series}]"
-    return ErrorModel(list(added.values()), *roles.tolist())
+    shapes = itertools.zip_longest(*(family.shape_names for family in frame.errors), fillvalue="")
+    dispersion, correlation, extra_sigma = roles.tolist()
+    return ErrorModel(list(added.values()), dispersion, correlation, extra_sigma, list(shapes))
 
 
 def _extra_sigmas(frame: pd.DataFrame) -> Iterator[Parameter]:
     """One for each series with log errors, fixed at zero unless its file or the user says more."""
-    has_sigma = np.array([FAMILIES[name].has_sigma for name in frame.family], bool)
+    has_sigma = np.array([family.has_sigma for family in frame.errors], bool)
     for row in frame[~has_sigma & ~frame.extra_sigma.isin(["", "0.0"])].itertuples():
         raise InputError(f"{row.file}, row {row.row}: {row.family} errors take no extra_sigma.")
     for series, rows in frame[has_sigma].groupby("series", sort=False):
@@ -112,11 +119,14 @@ def as_arrays(frame: pd.DataFrame, labels: Trajectories, *, pooled: bool) -> Obs
     """If `pooled`, the rows that repeat one statement share the weight of a single row."""
     last_years = frame.end_year.fillna(frame.year).to_numpy(int)
     totals = [
-        labels.cells(group, area, year)
+        labels.cells(*place)
         for years in (frame.year, last_years)
-        for group, area, year in zip(frame.group, frame.area, years, strict=True)
+        for place in zip(frame.group, frame.area, years, frame.bin, strict=True)
     ]
-    repeats = frame.groupby("statement").statement.transform("size").where(frame.statement != "", 1)
+    numbers = observation_numbers(frame)
+    repeats = numbers.groupby(frame.statement).transform("nunique").where(frame.statement != "", 1)
+    own = tuple(dict.fromkeys(each for each in frame.errors if each.name not in FAMILIES))
+    names = [*FAMILIES, *(each.name for each in own)]
     low, high = frame.low.fillna(0).to_numpy(float), frame.high.fillna(math.inf).to_numpy(float)
     # A range has no value of its own, but one within it gives an index its first scale.
     values = frame.value.fillna(frame[["low", "high"]].mean(axis=1)) + (frame.kind == "trend")
@@ -129,8 +139,9 @@ def as_arrays(frame: pd.DataFrame, labels: Trajectories, *, pooled: bool) -> Obs
             frame.trials.where(_has_column(frame, "trials"), 1).to_numpy(float),
             frame.dispersion.fillna(1).to_numpy(float),
             *_earlier_rows(frame),
+            *_compositions(frame, numbers),
         ),
-        family=np.array([list(FAMILIES).index(name) for name in frame.family], int),
+        family=np.array([names.index(name) for name in frame.family], int),
         weight=1 / repeats.to_numpy(float) if pooled else np.ones(len(frame)),
         effort=frame.effort.fillna(1).to_numpy(float),
         is_index=(frame.kind == "index").to_numpy(),
@@ -141,19 +152,34 @@ def as_arrays(frame: pd.DataFrame, labels: Trajectories, *, pooled: bool) -> Obs
         correlation=unplaced,
         cells=np.array([cell for total in totals for cell in total], int),
         owners=np.repeat(np.arange(len(totals)), [len(total) for total in totals]),
+        own_families=OwnFamilies(own),
     )
 
 
+def observation_numbers(frame: pd.DataFrame) -> pd.Series:
+    """For each row, the first row of its observation. Only a composition has more than one."""
+    together = frame[["file", "series", "sample"]]
+    continues = (frame["sample"] >= 0) & (together == together.shift()).all(axis=1)
+    return frame.index.to_series().mask(continues).ffill().astype(int)
+
+
+def _compositions(frame: pd.DataFrame, numbers: pd.Series) -> tuple[Integers, Floats] | tuple[()]:
+    if frame.n.isna().all():
+        return ()
+    within_family = numbers.groupby(frame.family).rank(method="dense").to_numpy(int) - 1
+    return within_family, frame.n.fillna(1).to_numpy(float)
+
+
 def _has_column(frame: pd.DataFrame, column: str) -> Flags:
-    return np.array([column in FAMILIES[name].columns for name in frame.family], bool)
+    return np.array([column in family.columns for family in frame.errors], bool)
 
 
 def _earlier_rows(frame: pd.DataFrame) -> tuple[Integers, Integers]:
     """For correlated errors: the row before each, within its family, and the years since."""
     previous, gap = np.zeros((2, len(frame)), int)
-    is_correlated = np.array([FAMILIES[n].correlation is not None for n in frame.family], bool)
+    is_correlated = np.array([family.correlation is not None for family in frame.errors], bool)
     rows = frame[is_correlated].assign(place=lambda own: own.groupby("family").cumcount())
-    for _, track in rows.sort_values("year").groupby(["family", "series", "group", "area"]):
+    for _, track in rows.sort_values("year").groupby(["family", "series", "group", "area", "bin"]):
         previous[track.index[1:]], gap[track.index[1:]] = track.place[:-1], np.diff(track.year)
         for row in track[track.year.duplicated()].itertuples():
             raise InputError(

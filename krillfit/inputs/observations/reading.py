@@ -16,11 +16,12 @@ from krillfit.core.names import Vocabulary, fold
 from krillfit.core.wording import counted, listing
 from krillfit.inputs.config import ObservationSource
 from krillfit.inputs.files import Files
-from krillfit.inputs.observations import repeats, stated_errors
+from krillfit.inputs.model_inputs import areas_in
+from krillfit.inputs.observations import compositions, repeats, stated_errors
 from krillfit.inputs.observations.family_choice import families_of
 from krillfit.inputs.observations.rows import Observation, check_value, locate
 from krillfit.inputs.tables import Layout, Table, totals
-from krillfit.likelihood.families import FAMILIES, NAMES, Family
+from krillfit.likelihood.families import FAMILIES, NAMES, ErrorFamily
 from krillfit.likelihood.observations import KINDS
 
 LAYOUT = Layout(
@@ -53,20 +54,39 @@ COLUMNS = {
     "trials": float,
     "dispersion": float,
     "effort": float,
+    "bin": str,
+    "n": float,
+    "sample": int,
 }
+_INTERNAL = ["extra_sigma", "errors", "sample"]
 _LARGEST_OFFSET = 50  # beyond this, it is an effort that was not logged
 
 ScaleRanges = dict[str, tuple[float, float]]  # by series
 
 
 def open_table(source: ObservationSource, files: Files) -> Table:
-    """A file of ranges alone needs no column of values."""
+    """A file of ranges alone needs no column of values, and a model with one area no areas."""
     family = FAMILIES.get(NAMES.find(source.family or "") or "")
-    if family is None or "value" in family.columns:
-        return files.table(source, LAYOUT)
-    optional = [*LAYOUT.optional, "value"]
-    layout = dataclasses.replace(LAYOUT, required=["group", "area", "year"], optional=optional)
-    return files.table(source, layout)
+    layout = LAYOUT if family is None or "value" in family.columns else _without(LAYOUT, "value")
+    try:
+        return files.table(source, layout)
+    except InputError as error:
+        try:
+            return files.table(source, _without(layout, "area"))
+        except InputError as other:
+            # Of a file that lacks several columns, the first message names them all.
+            raise (error if "has no column" in str(other) else other) from None
+
+
+def _without(layout: Layout, column: str) -> Layout:
+    required = [name for name in layout.required if name != column]
+    return dataclasses.replace(layout, required=required, optional=[*layout.optional, column])
+
+
+def as_stored(frame: pd.DataFrame) -> pd.DataFrame:
+    """Without the columns that only the engine reads, or that only a model with bins needs."""
+    unused = [] if frame.bin.any() else ["bin", "n"]
+    return frame.drop(columns=[*_INTERNAL, *unused])
 
 
 def read_observations(
@@ -86,6 +106,7 @@ def read_observations(
         added = _read_rows(table, source, labels, sigma)
         _name_series(added, _suffix(sources, position))
         added = repeats.merge_repeats(table, added)
+        added = compositions.completed(table, added, labels)
         added = _without_short_indices(table, source, added)
         repeats.note_totals(table, added, labels)
         repeats.refuse_copies(rows, added)
@@ -93,7 +114,9 @@ def read_observations(
         ranges |= _scale_ranges(table, source, added)
         notes += table.final_notes()
     columns = {name: [getattr(row, name) for row in rows] for name in COLUMNS}
-    frame = pd.DataFrame(columns).astype(COLUMNS)
+    errors = pd.Series(columns["family"], dtype=object)
+    columns["family"] = [family.name for family in errors]
+    frame = pd.DataFrame(columns).astype(COLUMNS).assign(errors=errors)
     for series, members in frame[frame.kind == "index"].groupby("series"):
         if len(members) == 1:
             notes.append(f"The index '{series}' has one value, which only sets its scale.")
@@ -140,7 +163,14 @@ def _read_rows(
 ) -> list[Observation]:
     table.expect_numbers([*stated_errors.COLUMNS, "low", "high", "offset"])
     totals.drop_totals(table, "group", Vocabulary(labels.observables).find)
-    totals.drop_totals(table, "area", labels.find_place)
+    if "area" in table:
+        totals.drop_totals(table, "area", labels.find_place)
+    elif len(labels.all_areas) > 1:
+        raise table.lacking("area")
+    for heading in _bin_headings(table, labels):
+        totals.drop_totals(
+            table, heading, lambda text: any(text in own for own in labels.bins.values())
+        )
     _drop_empty(table, source, families_of(table, source, labels))
     if source.unmodelled == "skip":
         _drop_unmodelled(table, labels)
@@ -148,7 +178,7 @@ def _read_rows(
     families = families_of(table, source, labels)
     columns = {
         "group": table.texts("group"),
-        "area": table.texts("area"),
+        "area": areas_in(table, labels.all_areas[0]),
         "year": table.years(),
         "end_year": table.optional_years("end_year"),
         "kind": [kind or KINDS[0] for kind in table.optional_texts("kind")],
@@ -160,7 +190,9 @@ def _read_rows(
         "extra_sigma": stated_errors.extra_sigmas(table, source),
         "file": [table.label] * len(table),
         "row": table.rows,
-        "family": [family.name for family in families],
+        "family": families,
+        "bin": _bins(table, labels),
+        "n": _sample_sizes(table, families).tolist(),
         "trials": _trials(table, families).tolist(),
         "effort": _efforts(table, families).tolist(),
     }
@@ -183,7 +215,7 @@ def _read_rows(
     return rows
 
 
-def _is_range(table: Table, families: Sequence[Family]) -> Flags:
+def _is_range(table: Table, families: Sequence[ErrorFamily]) -> Flags:
     """Which rows are observed by their `low` and `high`, and need no value."""
     is_censored = np.array(["value" not in family.columns for family in families], bool)
     if not is_censored.any():
@@ -192,13 +224,15 @@ def _is_range(table: Table, families: Sequence[Family]) -> Flags:
     return is_censored & ~np.isnan(ends).all(axis=0)
 
 
-def _is_zero(table: Table, families: Sequence[Family]) -> Flags:
+def _is_zero(table: Table, families: Sequence[ErrorFamily]) -> Flags:
     """Which rows the option `zeros` is for."""
     is_trend = np.array([kind == "trend" for kind in table.optional_texts("kind")], bool)
-    return (table.numbers("value", optional=True) == 0) & ~is_trend & ~_is_range(table, families)
+    is_bin = np.array([family.is_composition for family in families], bool)  # it may well be empty
+    is_zero = table.numbers("value", optional=True) == 0
+    return is_zero & ~is_trend & ~is_bin & ~_is_range(table, families)
 
 
-def _drop_empty(table: Table, source: ObservationSource, families: Sequence[Family]) -> None:
+def _drop_empty(table: Table, source: ObservationSource, families: Sequence[ErrorFamily]) -> None:
     """Drop the rows with no value, and any zeros that are to be skipped."""
     is_empty = np.isnan(table.numbers("value", optional=True)) & ~_is_range(table, families)
     is_zero = _is_zero(table, families)
@@ -226,19 +260,43 @@ def _drop_unmodelled(table: Table, labels: Trajectories) -> None:
     def is_modelled(group: str, area: str, year: int, end_year: int | None) -> bool:
         try:
             for each in (year, end_year or year):
-                labels.cells(labels.group(group), labels.place(area), each)
+                name = labels.group(group)
+                labels.cells(name, labels.place(area), each, labels.bins.get(name, [""])[0])
         except InputError:
             return False
         return True
 
-    columns = (table.texts("group"), table.texts("area"), table.years())
+    columns = (table.texts("group"), areas_in(table, labels.all_areas[0]), table.years())
     is_kept = list(map(is_modelled, *columns, table.optional_years("end_year")))
     what = "of a group, area or year that the model does not have"
     _note_rows(table, ~np.array(is_kept, bool), f"skipped {{}} {what}")
     table.select(is_kept)
 
 
-def _trials(table: Table, families: Sequence[Family]) -> Floats:
+def _bin_headings(table: Table, labels: Trajectories) -> list[str]:
+    headings = dict.fromkeys(["bin", *labels.axes.values()] if labels.axes else [])
+    return [heading for heading in headings if heading in table]
+
+
+def _bins(table: Table, labels: Trajectories) -> list[str]:
+    """From the column `bin`, or from that of the group's own axis, such as `age`."""
+    columns = {heading: table.optional_texts(heading) for heading in _bin_headings(table, labels)}
+    blank, groups = [""] * len(table), Vocabulary(labels.observables)
+    found = []
+    for i, text in enumerate(table.texts("group")):
+        axis = labels.axes.get(groups.find(text) or "", "")
+        found.append(columns.get("bin", blank)[i] or columns.get(axis, blank)[i])
+    return found
+
+
+def _sample_sizes(table: Table, families: Sequence[ErrorFamily]) -> Floats:
+    is_bin = np.array([family.is_composition for family in families], bool)
+    if not is_bin.any():
+        return np.full(len(table), np.nan)
+    return np.where(is_bin, table.numbers("n", optional=True), np.nan)
+
+
+def _trials(table: Table, families: Sequence[ErrorFamily]) -> Floats:
     has_trials = np.array(["trials" in family.columns for family in families], bool)
     if not has_trials.any():
         return np.full(len(table), np.nan)
@@ -247,7 +305,7 @@ def _trials(table: Table, families: Sequence[Family]) -> Floats:
     return np.where(has_trials, table.numbers("trials", optional=True), np.nan)
 
 
-def _efforts(table: Table, families: Sequence[Family]) -> Floats:
+def _efforts(table: Table, families: Sequence[ErrorFamily]) -> Floats:
     """What multiplies the model's value for each row, or NaN. An offset is its logarithm.
 
     A column `effort` applies to counts. Beside any other value it may be what that value has

@@ -10,14 +10,13 @@ from krillfit.core.labels import Trajectories
 from krillfit.core.wording import counted
 from krillfit.inputs.observations.rows import Observation, check_value
 from krillfit.inputs.tables import Table, totals
-from krillfit.likelihood.families import FAMILIES
 
 # Two series of counts are copies if they would agree so well less often than this by chance.
 _COINCIDENCE = 0.01
 
 
 def _key(row: Observation) -> Hashable:
-    return (*row.subject, row.series, row.statement, row.family)
+    return (*row.subject, row.series, row.statement, row.family.name)
 
 
 def merge_repeats(table: Table, rows: list[Observation]) -> list[Observation]:
@@ -51,6 +50,8 @@ def _merged(members: Sequence[Observation], *, is_sum: bool) -> Observation:
     where = f"{first.file}, row {first.row}, with its repeats"
     if is_sum and count > 1 and first.kind == "trend":
         raise InputError(f"{where}: trends cannot be summed.")
+    if count > 1 and not math.isnan(first.n):
+        raise InputError(f"{where}: compositions with an n cannot be merged. Give each a series.")
     for name in ("effort", "dispersion"):
         if len({math.isnan(getattr(row, name)) for row in members}) > 1:
             what = "an effort" if name == "effort" else "an error"
@@ -68,9 +69,7 @@ def _merged(members: Sequence[Observation], *, is_sum: bool) -> Observation:
         trials=combined("trials"),
         effort=combined("effort"),
         # Repeats are seldom independent, so merging them does not shrink their CV.
-        dispersion=FAMILIES[first.family].spread_of_sum(spreads)
-        if is_sum
-        else math.fsum(spreads) / count,
+        dispersion=first.family.spread_of_sum(spreads) if is_sum else math.fsum(spreads) / count,
     )
     try:
         check_value(merged)
@@ -91,7 +90,7 @@ def refuse_copies(earlier: Sequence[Observation], added: Sequence[Observation]) 
     pairs_of_counts = defaultdict(list)
     for row in added:
         for other in of_subject.get(row.subject, ()):
-            if FAMILIES[row.family].is_discrete:
+            if row.family.is_discrete:
                 pairs_of_counts[row.series, other.series].append((row, other))
             elif _reading(row) == _reading(other):
                 raise _copy_error(row, other)
@@ -108,13 +107,15 @@ def refuse_copies(earlier: Sequence[Observation], added: Sequence[Observation]) 
 
 
 def _reading(row: Observation) -> tuple[float | None, ...]:
-    numbers = [getattr(row, name) for name in FAMILIES[row.family].columns]
+    numbers = [getattr(row, name) for name in row.family.columns]
     return tuple(None if math.isnan(number) else number for number in numbers)
 
 
 def _chance_of_agreeing(row: Observation) -> float:
     """Two independent counts of variance v are equal with a chance of about 1/√(4πv)."""
     variance = row.value if math.isnan(row.trials) else row.value * (1 - row.value / row.trials)
+    if row.family.is_composition:
+        variance = row.n * row.value * (1 - row.value)
     return 1 / math.sqrt(1 + 4 * math.pi * variance)
 
 
@@ -129,10 +130,10 @@ def note_totals(table: Table, rows: Sequence[Observation], labels: Trajectories)
     """Name each row for a region that is only the sum of rows for its areas."""
     together = defaultdict(list)
     for row in rows:
-        if row.kind != "trend" and row.value > 0:
-            together[row.group, row.year, row.kind].append(row)
+        if row.kind != "trend" and row.value > 0 and not row.family.is_composition:
+            together[row.group, row.bin, row.year, row.kind].append(row)
     suspects = []
-    for (group, _, _), members in together.items():
+    for (group, *_), members in together.items():
         areas = [set(labels.members(group, row.area)) for row in members]
         for row, whole in zip(members, areas, strict=True):
             if len(whole) > 1:

@@ -14,7 +14,7 @@ from krillfit.core.wording import counted, listing
 from krillfit.inputs.config import LARGEST_RELATIVE_ERROR, ObservationSource
 from krillfit.inputs.observations.rows import Observation
 from krillfit.inputs.tables import Table
-from krillfit.likelihood.families import FAMILIES, LOGNORMAL
+from krillfit.likelihood.families import LOGNORMAL
 
 COLUMNS = ("sigma", "cv", "sd")
 ESTIMATE = "estimate"
@@ -30,7 +30,7 @@ def spreads(
 ) -> list[float]:
     """Each row's spread, or NaN where a parameter gives it. `sigma` is the setting, or 0."""
     given = {name: table.numbers(name, optional=True) for name in COLUMNS}
-    if any(row.family != LOGNORMAL.name for row in rows):
+    if any(row.family is not LOGNORMAL for row in rows):
         given["dispersion"] = table.numbers("dispersion", optional=True)
     for name in ("sigma", "cv"):
         _check_relative(table, name, given[name])
@@ -50,7 +50,7 @@ def spreads(
         except InputError as error:
             raise table.error(i, str(error)) from None
 
-        family, is_shared = FAMILIES[row.family], is_parameter(row.extra_sigma)
+        family, is_shared = row.family, is_parameter(row.extra_sigma)
         if stated and math.isnan(spread):
             unused[f"{family.name} errors have no use for the {min(stated)} of"].append(row.row)
         elif not stated and family.dispersion and not is_shared:
@@ -131,7 +131,7 @@ def _stated_spread(
 
 
 def _converted(row: Observation, column: str, error: float) -> float | None:
-    family, is_trend = FAMILIES[row.family], row.kind == "trend"
+    family, is_trend = row.family, row.kind == "trend"
     if column == "dispersion":
         return error if family.dispersion else None
     if column == "cv" and is_trend:

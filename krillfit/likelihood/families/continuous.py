@@ -13,7 +13,7 @@ from krillfit.core.model import Floats, Parameter
 from krillfit.likelihood.families import stirling
 from krillfit.likelihood.families.family import (
     HALF_LOG_2PI,
-    Family,
+    ErrorFamily,
     Gaussian,
     Rows,
     dispersion_parameter,
@@ -55,7 +55,7 @@ class NormalFamily(Gaussian):
         return scipy_stats().norm(location, spread)
 
 
-class Gamma(Family):
+class Gamma(ErrorFamily):
     """The spread is the CV, so the shape is 1/CV²."""
 
     name = "gamma"

@@ -10,7 +10,7 @@ from scipy import special
 
 from krillfit.core.model import Floats
 from krillfit.likelihood.families import stirling
-from krillfit.likelihood.families.family import Family, Rows, dispersion_parameter, scipy_stats
+from krillfit.likelihood.families.family import ErrorFamily, Rows, dispersion_parameter, scipy_stats
 
 # With k/m beyond this a count is Poisson to eight digits, and SciPy's k/(k + m) loses the mean.
 _LARGEST_K_PER_MEAN = 1e8
@@ -20,7 +20,7 @@ def is_whole(value: float) -> bool:
     return value >= 0 and float(value).is_integer()
 
 
-class _Count(Family):
+class _Count(ErrorFamily):
     is_discrete = True
 
     def check(self, value: float, *_: float) -> str:

@@ -32,22 +32,35 @@ class Rows(NamedTuple):
     stated: Floats  # the spread that the row states, or 1
     previous: Integers  # in its series and place, the row before it in time
     gap: Integers  # the years since that row, or 0 if there is none
+    # These two are only for compositions, whose rows are together and in the order of their bins.
+    sample: Any = None  # the number of the row's composition, within its family
+    size: Any = None  # that composition's effective sample size, n
+    shapes: tuple[Any, ...] = ()  # the parameters of a user's family, once they are known
+
+    def at(self, index: Any) -> "Rows":
+        return jax.tree.map(lambda column: column[index], self)
 
 
-class Family:
+class ErrorFamily:
     name: str
     aliases: tuple[str, ...] = ()
     kinds: tuple[str, ...] = ("abundance", "index")
     columns: tuple[str, ...] = ("value",)  # those that hold the observation
     dispersion: Parameter | None = None  # what is estimated where rows state no error
     correlation: Parameter | None = None
+    shape_names: tuple[str, ...] = ()  # further parameters, which reach it as `rows.shapes`
+    has_residuals = True
     is_discrete = False
     is_share = False  # whether the model predicts a proportion
+    is_composition = False  # whether the rows of one series, area and year are one observation
     is_multiplicative = False  # whether errors of prediction are measured on logarithms
     is_gaussian = False  # whether `nll` is half a square in the location
     has_closed_form_scale = False  # whether an index's best scale is a weighted least squares fit
     # Where the spread is a `sigma`: the standard deviation of ln(value) for each unit of it.
     log_sd_per_sigma: float | None = None
+
+    def __str__(self) -> str:
+        return self.name
 
     @property
     def has_sigma(self) -> bool:
@@ -88,6 +101,10 @@ class Family:
         raise NotImplementedError
 
     # The likelihood, in JAX
+
+    def normalised(self, _rows: Rows, expected: jax.Array) -> jax.Array:
+        """What the family expects of each row, from the model's own values."""
+        return expected
 
     def link(self, expected: Any) -> jax.Array:
         return jnp.log(expected)
@@ -158,6 +175,10 @@ class Family:
         sd, (least, most) = known.std(), known.support()
         return np.maximum(rows.value - sd, least), np.minimum(rows.value + sd, most)
 
+    def quantiles(self, rows: Rows, location: Floats, spread: Floats, chances: Floats) -> Floats:
+        """Of a new observation."""
+        return self.distribution(rows, location, spread).ppf(chances)
+
     def draw(
         self, rows: Rows, expected: Floats, spread: Floats, rho: Floats, random: np.random.Generator
     ) -> Rows:
@@ -172,7 +193,7 @@ class Family:
         return rows._replace(value=np.round(values) if self.is_discrete else values)
 
 
-class Gaussian(Family):
+class Gaussian(ErrorFamily):
     """A family that is normal, once the value is on its own scale."""
 
     is_gaussian = True

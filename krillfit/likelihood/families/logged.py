@@ -13,7 +13,7 @@ from jax.scipy.special import log_ndtr
 from krillfit.core.model import Flags, Floats, Integers, Parameter
 from krillfit.likelihood.families.family import (
     HALF_LOG_2PI,
-    Family,
+    ErrorFamily,
     Gaussian,
     Pair,
     Rows,
@@ -24,7 +24,7 @@ from krillfit.likelihood.families.family import (
 _GAP_BITS = 12  # enough for any number of years that a model may have
 
 
-class _Logged(Family):
+class _Logged(ErrorFamily):
     dispersion = dispersion_parameter("sigma", 0.5, 0.01, 3, "log sd")
     is_multiplicative = True
     log_sd_per_sigma: float = 1.0

@@ -12,7 +12,7 @@ from krillfit.likelihood.families import stirling
 from krillfit.likelihood.families.counts import is_whole
 from krillfit.likelihood.families.family import (
     HALF_LOG_2PI,
-    Family,
+    ErrorFamily,
     Rows,
     dispersion_parameter,
     scipy_stats,
@@ -21,7 +21,7 @@ from krillfit.likelihood.families.family import (
 _UNDER_ONE = 1 - 1e-16
 
 
-class _Share(Family):
+class _Share(ErrorFamily):
     kinds = ("abundance",)
     is_share = True
 
