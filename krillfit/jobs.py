@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from krillfit.core.result import Result
     from krillfit.fitting.opening import Location
     from krillfit.fitting.problem import Problem
+    from krillfit.inputs.files import ModelObject
 
 
 def run_job(
@@ -39,7 +40,7 @@ def run_job(
 
 def extend_results(
     results: Result | Location,
-    model: Location | None,
+    model: Location | ModelObject | None,
     job: Callable[[Result, Problem, Progress], Result],
     progress: bool,
 ) -> Result:
@@ -52,6 +53,6 @@ def extend_results(
         result = (
             results if isinstance(results, Result) else folders.read(Path(results).expanduser())
         )
-        return job(result, reopen(result, None if model is None else Path(model)), bars)
+        return job(result, reopen(result, model), bars)
 
     return run_job(run, None if isinstance(results, Result) else results, progress)

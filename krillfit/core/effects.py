@@ -60,13 +60,73 @@ def _along_steps(gaps: Sequence[int], values: Any) -> Any:
 
 @dataclass(frozen=True)
 class Normal:
-    """Independent effects."""
+    """Independent effects; or one step of a `Markov` process."""
 
     mean: Argument
     sd: Argument
 
     def nll(self, p: Mapping[str, Any], values: Any) -> Any:
         return _normal(values, _by_row(self.mean, p, values), _by_row(self.sd, p, values))
+
+    def step_nll(self, p: Mapping[str, Any], state: Any) -> Any:
+        return _normal(state, _read(self.mean, p), _read(self.sd, p))
+
+    def drawn(self, p: Mapping[str, Any], noise: Any) -> Any:
+        return _read(self.mean, p) + _read(self.sd, p) * noise
+
+
+@dataclass(frozen=True)
+class MultivariateNormal:
+    """Effects with this covariance along their last axis; or one step of a `Markov` process."""
+
+    mean: Argument
+    covariance: Argument
+
+    def _root(self, p: Mapping[str, Any], values: Any) -> Any:
+        import jax.numpy as jnp
+
+        covariance = _read(self.covariance, p)
+        if values.ndim == 0 or covariance.shape != (values.shape[-1],) * 2:
+            raise InputError(
+                f"a MultivariateNormal has a covariance of the shape {covariance.shape} for values "
+                f"of the shape {values.shape}."
+            )
+        return jnp.linalg.cholesky(covariance)
+
+    def nll(self, p: Mapping[str, Any], values: Any) -> Any:
+        import jax.numpy as jnp
+        from jax.scipy.linalg import solve_triangular
+
+        root = self._root(p, values)
+        departures = values - jnp.broadcast_to(_read(self.mean, p), values.shape)
+        vectors = departures.reshape(-1, len(root))
+        whitened = solve_triangular(root, vectors.T, lower=True)
+        return _normal(whitened, 0, 1.0) + len(vectors) * jnp.sum(jnp.log(jnp.diag(root)))
+
+    step_nll = nll
+
+    def drawn(self, p: Mapping[str, Any], noise: Any) -> Any:
+        return _read(self.mean, p) + noise @ self._root(p, noise).T
+
+
+@dataclass(frozen=True)
+class Markov:
+    """A process that is written once. It gives the states' density, simulation and projection.
+
+    Attributes:
+        step: `step(p, data, x)` returns the `Normal` or `MultivariateNormal` of next year's state,
+            given this year's `x`. An array in `data` with a row for each year, or for each but the
+            last, holds only this year's row, and `data["year"]` is the year. In `p`, other effects
+            over the same years and any parameter that varies have this year's value.
+        first: The density of the first state. With none, a simulation starts from its estimate.
+        catch: If the process is ln of fishing mortality, the name of the output that is the yearly
+            catch. A projection scales the mortality to take each catch. Otherwise a projection
+            gives `step` the catch as `data["catch"]`.
+    """
+
+    step: Callable[[Any, Mapping[str, Any], Any], Normal | MultivariateNormal]
+    first: Normal | MultivariateNormal | None = None
+    catch: str | None = None
 
 
 @dataclass(frozen=True)
@@ -128,13 +188,17 @@ class RandomEffect:
 
     name: str
     over: Sequence[Any]
-    density: Normal | RandomWalk | AR1 | str | None = None
+    density: Normal | MultivariateNormal | RandomWalk | AR1 | Markov | str | None = None
     start: float = 0
 
     @property
     def axes(self) -> list[list[str]]:
         is_flat = all(isinstance(each, str) or not hasattr(each, "__len__") for each in self.over)
         return [[str(label) for label in axis] for axis in ([self.over] if is_flat else self.over)]
+
+    @property
+    def has_ready_density(self) -> bool:
+        return isinstance(self.density, Markov) or hasattr(self.density, "nll")
 
     @property
     def shape(self) -> tuple[int, ...]:

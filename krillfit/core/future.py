@@ -4,14 +4,22 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from krillfit.core.errors import InputError
 from krillfit.core.registry import USUAL_FISHED
 
 Step = Callable[..., tuple[Any, Mapping[str, Any]]]
 
 
+def unwritten(*_: Any) -> Any:
+    """Stands for a `step` or a `start` that the model's Markov processes are to give."""
+    raise InputError("the Future needs a step and a start, unless the model has a Markov process.")
+
+
 @dataclass(frozen=True)
 class Future:
     """How a model goes on beyond its last year. All of its functions are pure JAX.
+
+    A model with `Markov` processes needs no `step`, `start` or `noise`, as those give them.
 
     Attributes:
         step: `step(p, data, state, catch, noise)` runs one year. `catch` has an entry for each
@@ -38,10 +46,16 @@ class Future:
         burn_in: `burn_in(p, data, state, noise)` gives each trial a random first state of its
             own. It returns that state, and a dict of the populations.
         burn_in_noise: The number of standard normal numbers in that function's `noise`.
+        spawning: For CCAMLR's decision rule, the key in a step's dict of the spawning stock.
+        unexploited: For that rule, the stock before exploitation. A number is how many unfished
+            years the stock needs to forget its past; the medians at their end are then taken. Or
+            `unexploited(p, output)` returns that spawning stock and that fished stock.
+        is_last_year_fished: Whether the last state is after the catch of the model's last year, so
+            that the first projected catch is a year later.
     """
 
-    step: Step
-    start: Callable[[Any, Mapping[str, Any]], Any]
+    step: Step = unwritten
+    start: Callable[[Any, Mapping[str, Any]], Any] = unwritten
     fished: str = USUAL_FISHED
     noise: Mapping[str, int | tuple[int, ...]] = field(default_factory=dict)
     seasons: Sequence[str] = ()
@@ -52,3 +66,6 @@ class Future:
     burn_in: Step | None = None
     burn_in_noise: int = 0
     is_timing_whole: bool = True
+    spawning: str | None = None
+    unexploited: int | Callable[[Any, Mapping[str, Any]], tuple[Any, Any]] | None = None
+    is_last_year_fished: bool = False

@@ -18,6 +18,7 @@ REPLICATES = 100_000
 EXPORTED_DRAWS = 10_000
 TRIALS = 1_000_000
 RUNS = 5_000_000  # trials, over all of a projection's scenarios
+PATH_VALUES = 10_000_000  # in the table of each trial's trajectory
 PROJECTED_YEARS = 500
 CURVE_POINTS = 1_000
 EFFECTS = 20_000

@@ -6,6 +6,8 @@ import numpy as np
 
 UNFISHED_STRATEGY = "unfished"
 STOCK_LOW, STOCK_ESCAPEMENT = 0.2, 0.75  # of the fished stock, as shares of its reference level
+# CCAMLR's decision rule: two shares of the unexploited spawning stock, and the risk of the first.
+RULE_LOW, RULE_ESCAPEMENT, RULE_RISK = 0.2, 0.75, 0.1
 MOST_RECOVERY_YEARS = 30
 FAN_TRIALS = 1000  # that a fan of trajectories is drawn from
 Z95 = 1.959964

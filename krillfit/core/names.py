@@ -2,7 +2,8 @@
 
 import functools
 import unicodedata
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 
 @functools.lru_cache(maxsize=1 << 16)
@@ -58,3 +59,11 @@ def select(pattern: str, names: Mapping[str, str]) -> list[str]:
     members = members or [s for s in spellings if fold(s[0]) == fold(family)]
     exact = [name for _, own, name in members if own == labels]
     return exact or list(dict.fromkeys(name for _, own, name in members if not labels or fits(own)))
+
+
+def places_by_name(names: Sequence[str]) -> dict[str, Any]:
+    """The place of each name, and under `h` those of all `h[...]`."""
+    found: dict[str, Any] = {}
+    for i, name in enumerate(names):
+        found.setdefault(split(name)[0], []).append(i)
+    return found | {name: i for i, name in enumerate(names)}

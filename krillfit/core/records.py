@@ -31,6 +31,7 @@ class _SearchKeys(TypedDict):
     starts: int
     level: float
     profile: bool
+    bias_correct: NotRequired[bool]
 
 
 class _RunKeys(_CommonKeys):
@@ -95,6 +96,7 @@ class ProjectionRecord(_CommonKeys):
     fished: NotRequired[str]  # the usual group, if absent
     exhibits: NotRequired[list[dict[str, Any]]]  # the tables that a study shows
     omissions: NotRequired[list[str]]  # what the risks leave out
+    last_state: NotRequired[str]  # of any random effects: drawn, or at their mode
     future_changes: NotRequired[list[str]]  # of a robustness test, in words
     risk_groups: NotRequired[list[str]]  # that limit the largest catch; all, if empty
 

@@ -4,6 +4,7 @@ import math
 import sys
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import pandas as pd
 
@@ -24,13 +25,15 @@ class Result:
     """A results folder, in memory.
 
     `record` is its fit.json, `tables` its CSV files by name, `inputs` the files that made it, and
-    `files` any others, such as posterior.nc.
+    `files` any others, such as posterior.nc. `model` is one that was given from Python; it is not
+    stored in the folder.
     """
 
     record: Record
     tables: Mapping[str, pd.DataFrame]
     inputs: Mapping[str, bytes]
     files: Mapping[str, bytes] = field(default_factory=dict)
+    model: Any = None
 
     @property
     def nll(self) -> float:

@@ -31,6 +31,12 @@ class Request:
     risk: float | None = None  # that the largest catch must meet
     sources: Sequence[str] = ()  # the names of the results that are projected
     risk_groups: Sequence[str] = ()  # whose risk limits the largest catch; all, if empty
+    decision_rule: bool = False
+
+    @property
+    def is_search(self) -> bool:
+        """Whether further levels are run, to find the one that meets a criterion."""
+        return self.risk is not None or self.decision_rule
 
     def refuse(self, model: str, **remedies: str) -> None:
         """Refuse each option that is named, if it was given, with its remedy."""
@@ -42,10 +48,11 @@ class Request:
             "years": self.years,
             "strategies": self.strategies,
             "risk": self.risk,
+            "decision_rule": self.decision_rule,
         }
         for option, remedy in remedies.items():
             if given[option]:
-                raise InputError(f"{model} takes no --{option}: {remedy}.")
+                raise InputError(f"{model} takes no --{option.replace('_', '-')}: {remedy}.")
 
     def chosen_rules(self, known: Mapping[str, Rule]) -> dict[str, Rule]:
         """The rules that were asked for, by name. The default is the first that is `known`."""

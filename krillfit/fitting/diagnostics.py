@@ -139,7 +139,8 @@ def _jitter(bench: _Bench) -> tuple[Tables, list[str]]:
     advance, ends = bench.progress("Jitter", count), []
 
     def jittered() -> Floats:
-        start = bench.best.x + _JITTER * space.width * generator.normal(size=len(space.free))
+        width = space.likely[1] - space.likely[0]
+        start = bench.best.x + _JITTER * width * generator.normal(size=len(space.free))
         return np.clip(start, space.lower, space.upper)
 
     for _ in range(count):

@@ -16,7 +16,7 @@ from krillfit.core.model import Flags, Floats
 from krillfit.core.progress import Progress
 from krillfit.core.wording import listing, number
 from krillfit.fitting.problem import Problem
-from krillfit.inference.effects import drawing
+from krillfit.inference.effects import drawing, forward
 from krillfit.inference.effects.accuracy import accuracy
 from krillfit.inference.effects.inner import InnerFailure
 from krillfit.inference.effects.laplace import Laplace
@@ -58,7 +58,12 @@ def fresh_runs(problem: Problem, x: Floats, generator: np.random.Generator) -> I
     effects = problem.objective.effects
     if effects is None:
         return itertools.repeat(problem.objective.details(x))
-    draws = drawing.afresh(effects, x, _is_density(problem), generator)
+    if forward.suits(problem.model):
+        values = np.array(list(problem.space.values(x).values()))
+        modes = problem.objective.structure.unpacked(effects.likeliest(x))
+        draws = forward.draws(problem.traced, values, modes, generator)
+    else:
+        draws = drawing.afresh(effects, x, _is_density(problem), generator)
     return (effects.run_with(x, drawn) for drawn in draws)
 
 

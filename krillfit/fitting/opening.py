@@ -14,7 +14,7 @@ from krillfit.core.errors import InputError, unknown
 from krillfit.fitting.problem import Changes, Problem, assemble
 from krillfit.inputs import shipped, strategy_file
 from krillfit.inputs.config import FitConfig, ObservationSource, Value, as_change, read_config
-from krillfit.inputs.files import Files
+from krillfit.inputs.files import STAND_IN, Files, ModelObject, is_model_object
 from krillfit.inputs.text import read_bytes
 from krillfit.storage import parameter_sets
 from krillfit.storage.folder import folder_record
@@ -41,7 +41,7 @@ def fit_name(fit: Location) -> str:
 
 
 def open_fit(
-    fit: Location,
+    fit: Location | ModelObject,
     *,
     changes: Mapping[str, Value] | None = None,
     free: str | Sequence[str] = (),
@@ -51,7 +51,12 @@ def open_fit(
     observations: Data | Sequence[Data] | None = None,
     add_observations: Data | Sequence[Data] = (),
 ) -> Problem:
-    path, files = locate(fit), Files()
+    files = Files()
+    if is_model_object(fit):
+        files.model, fit = fit, "model.py"
+        files.hold(fit, STAND_IN)
+    assert isinstance(fit, str | os.PathLike)
+    path = locate(fit)
     config = FitConfig(model=str(path)) if path.suffix == ".py" else read_config(path)
     own = config.observations
     notes: list[str] = []

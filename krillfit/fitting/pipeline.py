@@ -14,7 +14,7 @@ from krillfit.core.findings import Finding, caution
 from krillfit.core.progress import Progress, no_progress
 from krillfit.core.result import Result
 from krillfit.core.wording import number
-from krillfit.fitting import alternatives, effects, index_fits, tabulate
+from krillfit.fitting import alternatives, bias, effects, index_fits, tabulate
 from krillfit.fitting.appraisal import Appraisal, appraise, final_state
 from krillfit.fitting.problem import Problem
 from krillfit.fitting.records import make_result
@@ -33,14 +33,20 @@ class FitOptions:
     seed: int
     level: float
     profile: bool
+    bias_correct: bool = False
 
 
 def options_for(
-    problem: Problem, starts: int | None, seed: int, level: float, profile: bool
+    problem: Problem,
+    starts: int | None,
+    seed: int,
+    level: float,
+    profile: bool,
+    bias_correct: bool = False,
 ) -> FitOptions:
     """With no number of starts, the fit's own is used."""
     starts = problem.config.starts if starts is None else starts
-    return FitOptions(starts, seed, level, bool(profile))
+    return FitOptions(starts, seed, level, bool(profile), bool(bias_correct))
 
 
 def fit_problem(
@@ -154,6 +160,8 @@ def _result(
     facts, tables = describe_run(problem, found, appraisal, options.level)
     estimates = tabulate.limits_table(problem, problem.free_quantities, found)
     tables = {"estimates": estimates, **tables, **_search_tables(problem, found, options.level)}
+    if options.bias_correct and math.isfinite(found.best.nll):
+        tables |= bias.with_corrections(problem, found.best, tables, progress)
     if others.problems and found.intervals:
         compared = alternatives.compare(
             problem, found, others, options.starts, options.seed, progress

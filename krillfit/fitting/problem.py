@@ -157,7 +157,7 @@ class Problem:
             notes = tuple(dict.fromkeys([*self.notes, *other.notes]))
             return dataclasses.replace(other, notes=notes)
         # Only parameters change, so the model and the observations need not be read again.
-        editor = ParameterEditor(self.declared, self.settings, self.space.parameters)
+        editor = ParameterEditor(self.declared, self.settings, self.space.declared)
         return self._edited(editor, changes)
 
     def _edited(self, editor: ParameterEditor, changes: Changes) -> "Problem":

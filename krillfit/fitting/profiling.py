@@ -85,7 +85,13 @@ def refitted(
 ) -> Result:
     """The whole fit again, from the better one that a profile has come upon."""
     stored = as_fit(result.record)
-    options = FitOptions(stored["starts"], stored["seed"] or 0, stored["level"], stored["profile"])
+    options = FitOptions(
+        stored["starts"],
+        stored["seed"] or 0,
+        stored["level"],
+        stored["profile"],
+        stored.get("bias_correct", False),
+    )
     return pipeline.refit(problem, [*minima, found.best], result.nll, options, progress)
 
 

@@ -18,14 +18,24 @@ from krillfit.core.findings import Finding, as_keys
 from krillfit.core.records import Record, as_fit
 from krillfit.core.result import FORMAT_VERSION, Result
 from krillfit.core.version import __version__
+from krillfit.fitting.opening import Location
 from krillfit.fitting.problem import Changes, Problem, assemble
 from krillfit.inference.evaluation.point import Point
 from krillfit.inputs import shipped
-from krillfit.inputs.files import Files
+from krillfit.inputs.files import STAND_IN, Files, ModelObject, is_model_object
 from krillfit.inputs.text import read_bytes
 from krillfit.inputs.user_code import beside
 from krillfit.modelling.loading import earlier_settings
 from krillfit.storage.stored_config import CONFIG_FILE, stored_config
+
+_NAME_THE_FILE = (
+    "these results come from a model of your own, {}. krillfit runs no code from a results folder, "
+    "so name the file with --model."
+)
+_GIVE_THE_MODEL = (
+    "these results come from a Model that was given from Python. Give it again as model=..., or "
+    "name a file that builds it with --model."
+)
 
 
 def bundle(problem: Problem) -> tuple[dict[str, bytes], dict[str, str]]:
@@ -62,7 +72,9 @@ def make_result(
         "units": dict(problem.model.units),
         "inputs": _provenance(problem, names),
     }
-    return new_result(kind, described, tables, inputs)
+    return dataclasses.replace(
+        new_result(kind, described, tables, inputs), model=problem.files.model
+    )
 
 
 def new_result(
@@ -134,7 +146,7 @@ def _provenance(problem: Problem, names: Mapping[str, str]) -> list[dict[str, st
     return list({tuple(entry.items()): entry for entry in entries}.values())
 
 
-def reopen(result: Result, model: Path | None) -> Problem:
+def reopen(result: Result, model: Location | ModelObject | None) -> Problem:
     """The problem behind a result. The stored copy of a user's model is never run unasked."""
     config = stored_config(result)
     earlier = earlier_settings(config.model).items()
@@ -142,14 +154,18 @@ def reopen(result: Result, model: Path | None) -> Problem:
     config = config.but(settings=gained | config.settings)
     files = Files(result.inputs, sealed=True)
     if config.has_own_model:
-        model = model or shipped.model_like(files.read(config.model))
+        model = model or result.model or shipped.model_like(files.read(config.model))
+        has_no_file = files.read(config.model) == STAND_IN
         if model is None:
             raise InputError(
-                f"these results come from a model of your own, {config.model}. krillfit runs no "
-                "code from a results folder, so name the file with --model."
+                _GIVE_THE_MODEL if has_no_file else _NAME_THE_FILE.format(config.model)
             )
-        _hold_model(files, config.model, str(model))
-        config = config.but(model=str(model))
+        # With no source to compare, a changed model is known by its −lnL at the stored estimates.
+        if is_model_object(model):
+            files.model = model
+        else:
+            _hold_model(files, config.model, str(model), compare=not has_no_file)
+            config = config.but(model=str(model))
     elif model is not None:
         raise InputError(f"these results come from the shipped model {config.model}; drop --model.")
     problem = assemble(result.record["name"], config, files, Changes())
@@ -158,12 +174,12 @@ def reopen(result: Result, model: Path | None) -> Problem:
     return problem
 
 
-def _hold_model(files: Files, stored: str, given: str) -> None:
+def _hold_model(files: Files, stored: str, given: str, *, compare: bool) -> None:
     """Refuse a model or a helper that differs from its stored copy, but for its line ends."""
     script = Files().script(given)
     kept = files.script(stored).helpers
     pairs = [(given, stored), *((beside(given, name), beside(stored, name)) for name in kept)]
-    for path, copy in pairs:
+    for path, copy in pairs if compare else ():
         if read_bytes(Path(path)).splitlines() != files.read(copy).splitlines():
             raise InputError(
                 f"{path} is not the model that made these results. "
@@ -172,7 +188,7 @@ def _hold_model(files: Files, stored: str, given: str) -> None:
     # Release 0.1.0 stored no helpers.
     for name, content in {**script.helpers, **kept}.items():
         files.hold(beside(given, name), content)
-    files.hold(given, files.read(stored))
+    files.hold(given, files.read(stored) if compare else script.source)
 
 
 def stored_point(problem: Problem, result: Result) -> Point:

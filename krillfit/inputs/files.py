@@ -1,11 +1,12 @@
 """Each input file is read once, so that what is fitted, hashed and stored is the same."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeAlias, TypeGuard, TypeVar
 
 from krillfit.core.errors import InputError
+from krillfit.core.model import Model
 from krillfit.core.wording import listing
 from krillfit.inputs import shipped
 from krillfit.inputs.config import TableSource
@@ -14,6 +15,19 @@ from krillfit.inputs.text import read_bytes
 from krillfit.inputs.user_code import Script
 
 Source = TypeVar("Source", bound=TableSource)
+ModelObject: TypeAlias = Model | Callable[[Any], Model]  # a model, or its `build` function
+
+# What a results folder holds in place of such a model's source.
+STAND_IN = b"""from krillfit import InputError
+
+
+def build(inputs):
+    raise InputError("this fit's model was given from Python, so give that Model again.")
+"""
+
+
+def is_model_object(given: object) -> TypeGuard[ModelObject]:
+    return isinstance(given, Model) or callable(given)
 
 
 class Files:
@@ -21,6 +35,7 @@ class Files:
         """`held` gives files that are not on disk. If `sealed`, there are no others."""
         self._contents = {_key(path): content for path, content in (held or {}).items()}
         self._sealed = sealed
+        self.model: ModelObject | None = None  # one that was given from Python, with no file
 
     def hold(self, path: str, content: bytes) -> None:
         self._contents[_key(path)] = content

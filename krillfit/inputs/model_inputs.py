@@ -190,6 +190,14 @@ class Inputs:
         series = read_series(table, Vocabulary(labels, aliases), catches=catches)
         return series.over(years, name, *rules, sparse=sparse)
 
+    def years(self, name: str) -> range:
+        """From the first year of a yearly table to its last, to size a model by."""
+        years = self._files.table(self._source(name), entries.CATCHES).optional_years("year")
+        known = [year for year in years if year is not None]
+        if not known:
+            raise InputError(f"{label(self._source(name).file)} has no years.")
+        return range(min(known), max(known) + 1)
+
     def catches(
         self,
         name: str,

@@ -10,17 +10,22 @@ from krillfit.core.errors import InputError, unknown
 from krillfit.core.family import Family
 from krillfit.core.future import Future
 from krillfit.core.labels import Trajectories
-from krillfit.core.model import Model, Observable, Parameter
+from krillfit.core.model import Model, Observable
 from krillfit.inputs.config import FitConfig
 from krillfit.inputs.files import Files
 from krillfit.inputs.model_inputs import Inputs
 from krillfit.likelihood.families import FAMILIES, NAMES
+from krillfit.modelling.markov_future import with_markov_future
 
 
 @contextlib.contextmanager
 def model_module(config: FitConfig, files: Files) -> Iterator[ModuleType]:
     """The module that has `build`. A user's is run afresh, and its faults are named."""
-    if config.has_own_model:
+    if files.model is not None:
+        module, given = ModuleType("model"), files.model
+        module.build = given if callable(given) else lambda _: given  # type: ignore[attr-defined]
+        yield module
+    elif config.has_own_model:
         with files.script(config.model).running() as module:
             if not callable(getattr(module, "build", None)):
                 raise InputError(
@@ -37,14 +42,12 @@ def model_module(config: FitConfig, files: Files) -> Iterator[ModuleType]:
 def build_model(module: ModuleType, inputs: Inputs) -> Model:
     model = module.build(inputs)
     check_model(model)
-    return model
+    return with_markov_future(model)
 
 
 def check_model(model: object) -> None:
     if not isinstance(model, Model):
         raise InputError("the model's build(inputs) must return a krillfit.Model.")
-    if not all(isinstance(parameter, Parameter) for parameter in model.parameters):
-        raise InputError("the model's parameters must be a list of krillfit.Parameter.")
     if not 1 <= len(model.years) <= limits.YEARS:
         raise InputError(f"a model must have between 1 and {limits.YEARS:,} years.")
     if list(model.years) != sorted({int(year) for year in model.years}):

@@ -10,12 +10,13 @@ import numpy as np
 from krillfit.core.errors import InputError
 from krillfit.core.labels import ALL_AREAS, Trajectories
 from krillfit.core.model import Model
-from krillfit.core.names import Vocabulary
+from krillfit.core.names import Vocabulary, fold
 
 
 def as_observed(model: Model, pairs: Collection[tuple[str, str]], named: Sequence[str]) -> Model:
     """`pairs` are each observation's group and area as typed, and `named` any other groups."""
-    model = _with_joined_areas(model, list(dict.fromkeys(place for _, place in pairs)))
+    places = list(dict.fromkeys(place for _, place in pairs))
+    model = _with_joined_areas(_with_area_named(model, places), places)
     labels = Trajectories(model)
     groups = Vocabulary(labels.observables)
     mentioned = {groups.find(text) for text in (*named, *(group for group, _ in pairs))}
@@ -51,6 +52,20 @@ def as_observed(model: Model, pairs: Collection[tuple[str, str]], named: Sequenc
     }
     units = {name: unit for name, unit in model.units.items() if name not in dropped}
     return dataclasses.replace(model, dynamics=dynamics, observables=observables, units=units)
+
+
+def _with_area_named(model: Model, texts: Sequence[str]) -> Model:
+    """A model's only area, if it has no name, takes the one that the observations give it."""
+    labels = Trajectories(model)
+    names = {fold(text): text.strip() for text in reversed(texts) if not labels.find_place(text)}
+    if labels.all_areas != [ALL_AREAS] or len(names) != 1 or "" in names:
+        return model
+    areas = list(names.values())
+    return dataclasses.replace(
+        model,
+        populations=dict.fromkeys(model.populations, areas),
+        observables={k: dataclasses.replace(v, areas=areas) for k, v in model.observables.items()},
+    )
 
 
 def _with_means(values: Any, weights: Any, members: list[list[bool]]) -> Any:

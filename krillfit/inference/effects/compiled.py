@@ -162,7 +162,7 @@ def _marginal(
     at_mode = run(structure, outer, u)
     volume = value - at_mode.parts.sum() - len(u) * math.log(2 * math.pi) / 2
     parts, gradient = jnp.append(at_mode.parts, volume), g_by_x + g_by_u @ shifts
-    skew = jnp.linalg.norm(whitened(layout, factor, g_by_u))
+    skew = whitened(layout, factor, g_by_u)
     return Marginal(parts, gradient, at_mode.quantities, sensitivities, shifts, factor, skew)
 
 

@@ -69,7 +69,7 @@ class Marginal(NamedTuple):
     sensitivities: Any  # of the quantities to x, with the effects following their mode
     shifts: Any  # dû/dx
     factor: Factor
-    # |L⁻¹·∂g/∂u|. To first order, it is how far the effects' mean lies from û, in standard errors.
+    # L⁻¹·∂g/∂u. To first order, it is how far û lies from the effects' mean, in standard errors.
     skew: Any
 
 

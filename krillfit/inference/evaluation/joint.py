@@ -14,7 +14,8 @@ from krillfit.compiling.program import Program
 from krillfit.core.errors import InputError
 from krillfit.core.labels import Trajectories
 from krillfit.core.model import Floats
-from krillfit.inference.evaluation.parameters import ParameterSpace, places_by_name
+from krillfit.core.names import places_by_name
+from krillfit.inference.evaluation.parameters import ParameterSpace
 from krillfit.inference.evaluation.tracing import TracedModel
 from krillfit.likelihood.comparison import compare
 from krillfit.likelihood.observations import Comparison, Design, Observations

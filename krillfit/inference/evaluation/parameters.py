@@ -1,23 +1,30 @@
 """Named parameters, and the one place where they become a vector."""
 
+import dataclasses
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
 from krillfit.core.errors import InputError, unknown
 from krillfit.core.model import Floats, Parameter
-from krillfit.core.names import split
+from krillfit.core.names import places_by_name
 from krillfit.likelihood.priors import prior_of
+
+# A bound that is left out is this factor from the start on the log scale. On the linear scale it is
+# this many times the start's size away.
+_FAR_FACTOR, _FAR_SIZES = 1e6, 1e3
+_NEAR = 2  # on the log scale, or in sizes of the start
 
 
 class ParameterSpace:
     """All of a fit's parameters. The free ones form the vector `x`, each on its own scale."""
 
     def __init__(self, parameters: Sequence[Parameter]) -> None:
-        self.parameters = tuple(parameters)
+        as_given = {p.name: p for p in parameters}
+        self.declared = tuple(parameters)  # without the bounds that were left out
+        self.parameters = parameters = tuple(map(_with_bounds, parameters))
         self.names = tuple(p.name for p in parameters)
         for name, count in Counter(self.names).items():
             if count > 1:
@@ -41,6 +48,13 @@ class ParameterSpace:
         self.width = self.upper - self.lower
         start = self._to_working(self.fixed[[self.names.index(n) for n in self.free_names]])
         self.start = np.where(np.isnan(start), (self.lower + self.upper) / 2, start)
+
+        # Random starts come from between the bounds, or from near the start if one is left out.
+        given = [as_given[name] for name in self.free_names]
+        near = _NEAR * np.where(self.is_log, 1, np.maximum(np.abs(self.start), 1))
+        lowest = np.where([math.isinf(p.lower) for p in given], self.start - near, -np.inf)
+        highest = np.where([math.isinf(p.upper) for p in given], self.start + near, np.inf)
+        self.likely = np.maximum(lowest, self.lower), np.minimum(highest, self.upper)
 
     def _to_working(self, natural: Floats) -> Floats:
         return np.log(natural, out=natural.copy(), where=self.is_log)
@@ -69,12 +83,22 @@ class ParameterSpace:
         }
 
 
-def places_by_name(names: Sequence[str]) -> dict[str, Any]:
-    """The place of each name, and under `h` those of all `h[...]`."""
-    found: dict[str, Any] = {}
-    for i, name in enumerate(names):
-        found.setdefault(split(name)[0], []).append(i)
-    return found | {name: i for i, name in enumerate(names)}
+def _with_bounds(p: Parameter) -> Parameter:
+    """The solvers work between bounds, so any that is left out is put far from the start."""
+    if not p.free or p.tie or p.start is None or not math.isinf(p.upper - p.lower):
+        return p
+    if p.scale == "log":
+        if not p.start > 0:
+            raise InputError(f"{p.name} is on the log scale, so its start must be positive.")
+        lower, upper = p.start / _FAR_FACTOR, p.start * _FAR_FACTOR
+    else:
+        reach = _FAR_SIZES * max(abs(p.start), 1)
+        lower, upper = p.start - reach, p.start + reach
+    return dataclasses.replace(
+        p,
+        lower=max(lower, p.domain[0]) if math.isinf(p.lower) else p.lower,
+        upper=min(upper, p.domain[1]) if math.isinf(p.upper) else p.upper,
+    )
 
 
 def check_parameter(p: Parameter) -> None:
@@ -87,7 +111,7 @@ def check_parameter(p: Parameter) -> None:
         return
     bounds = f"[{p.lower:g}, {p.upper:g}]"
     if not (math.isfinite(p.lower) and math.isfinite(p.upper)):
-        raise InputError(f"{p.name} is estimated, so it needs finite lower and upper bounds.")
+        raise InputError(f"{p.name} is estimated, so it needs a start, or finite bounds.")
     if p.lower >= p.upper:
         raise InputError(f"{p.name} has the bounds {bounds}: lower must be less than upper.")
     if p.lower < low or p.upper > high:

@@ -11,13 +11,12 @@ import numpy as np
 
 from krillfit.compiling.constants import split_data
 from krillfit.compiling.program import Program
-from krillfit.core import limits
-from krillfit.core.effects import AR1, RandomWalk
+from krillfit.core import limits, markov
+from krillfit.core.effects import AR1, Markov, RandomWalk
 from krillfit.core.errors import InputError, unknown
 from krillfit.core.model import Model, Term
-from krillfit.core.names import split
+from krillfit.core.names import places_by_name, split
 from krillfit.core.values import Values, Yearly
-from krillfit.inference.evaluation.parameters import places_by_name
 
 
 class TracedModel:
@@ -31,8 +30,8 @@ class TracedModel:
         self.data, self._constants = split_data(model.data)
         self.read: set[str] = set()
         self.effects = _shapes_of(model, self.places)
-        ready = {f"density of {e.name}": e for e in model.random if hasattr(e.density, "nll")}
-        own_terms = {name: _term_of(effect, model.years) for name, effect in ready.items()}
+        ready = {f"density of {e.name}": e for e in model.random if e.has_ready_density}
+        own_terms = {name: term_of(effect, model) for name, effect in ready.items()}
         self.terms = {**model.terms, **own_terms}
         named = [effect.density for effect in model.random]
         self.densities = [n for n in self.terms if n in ready or n in named or None in named]
@@ -44,10 +43,15 @@ class TracedModel:
         examples |= {name: np.zeros(shape) for name, shape in self.effects.items()}
         return Program(self._run, examples, self.data, is_foreign=self._is_foreign)
 
-    def _run(self, values: Mapping[str, jax.Array], reals: Mapping[str, Any]) -> tuple[Any, Any]:
+    def arguments(
+        self, values: Mapping[str, Any], reals: Mapping[str, Any]
+    ) -> tuple[Values, dict[str, Any]]:
+        """The `p` and `data` that the model's functions take."""
         ordered = {name: values[name] for name in (*self.places, *self.effects)}
-        p = Values(ordered, len(self.model.years), self._yearly)
-        data = {**self._constants, **reals}
+        return Values(ordered, len(self.model.years), self._yearly), {**self._constants, **reals}
+
+    def _run(self, values: Mapping[str, jax.Array], reals: Mapping[str, Any]) -> tuple[Any, Any]:
+        p, data = self.arguments(values, reals)
         output = self.model.dynamics(p, data)
         if not isinstance(output, Mapping):
             raise InputError(
@@ -63,10 +67,13 @@ class TracedModel:
         return dict(output), terms
 
 
-def _term_of(effect: Any, years: Sequence[int]) -> Term:
+def term_of(effect: Any, model: Model) -> Term:
+    """−ln of a ready density."""
+    if isinstance(effect.density, Markov):
+        return markov.term_of(model, effect)
     nll = effect.density.nll
     if isinstance(effect.density, RandomWalk | AR1):
-        nll = functools.partial(nll, gaps=effect.gaps(years))
+        nll = functools.partial(nll, gaps=effect.gaps(model.years))
     return lambda p, _output, _data: nll(p, p[effect.name])
 
 
@@ -81,10 +88,10 @@ def _shapes_of(model: Model, parameters: Mapping[str, Any]) -> dict[str, tuple[i
                 f"the density of {name} is an " + unknown("term", density, model.terms)
             )
         is_all_terms = density is None and model.terms
-        if not (isinstance(density, str) or hasattr(density, "nll") or is_all_terms):
+        if not (isinstance(density, str) or effect.has_ready_density or is_all_terms):
             raise InputError(
-                f"the random effect {name} needs a density: Normal, RandomWalk, AR1, or the "
-                "name of one of the model's terms."
+                f"the random effect {name} needs a density: Normal, RandomWalk, AR1, Markov, or "
+                "the name of one of the model's terms."
             )
         if 0 in effect.shape:
             raise InputError(f"the random effect {name} is over no labels.")

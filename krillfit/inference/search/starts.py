@@ -93,7 +93,7 @@ def redraw(
     """
     space, anchored = objective.space, list(objective.anchors.places)
     is_redrawn = generator.random(len(point.x)) < generator.uniform(0.2, 0.7)
-    x = np.where(is_redrawn, generator.uniform(space.lower, space.upper), point.x)
+    x = np.where(is_redrawn, generator.uniform(*space.likely), point.x)
     x[anchored] = point.x[anchored]  # for those, it is the anchor that is redrawn
     levels = anchor_levels(objective, point)
     levels *= np.exp(is_redrawn[anchored] * generator.normal(0, _ANCHOR_SPREAD, len(anchored)))
@@ -147,7 +147,7 @@ def starting_points(objective: Objective, count: int, seed: int) -> list[Floats]
     generator = np.random.default_rng(seed)
 
     def draw() -> Floats:
-        return generator.uniform(space.lower, space.upper)
+        return generator.uniform(*space.likely)
 
     drawn = [usable_start(objective, draw) for _ in range(count - 1)]
     return [space.start, *drawn, *known_starts(objective)]
