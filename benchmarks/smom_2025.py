@@ -1,11 +1,11 @@
 """Checks of `smom-2025`, on the results in FOLDER.
 
-python benchmarks/smom_2025.py prototype FOLDER | laplace FOLDER | hindcast FOLDER [VARIANT]
+python benchmarks/smom_2025.py prototype | laplace | hindcast FOLDER   for a fit
+python benchmarks/smom_2025.py members FOLDER                          for its reference set
 """
 
 import json
 import sys
-import tempfile
 import time
 from pathlib import Path
 
@@ -25,16 +25,6 @@ from krillfit.inference.search.starts import sketch
 
 PROTOTYPE = Path(__file__).parent.parent / "tests" / "expected" / "smom-2025.json"
 LONG_SERIES, LAST_YEAR_SEEN = 10, 2020
-VARIANTS = {
-    "shipped": "",
-    "krill": '[[varying]]\nparameter = "r"\nrandom = "independent"\nblocks = 3\n'
-    "years = [1996, 2025]\n",
-    "chicks": "".join(
-        f'[[varying]]\nparameter = "P[{species}]"\nrandom = "independent"\nblocks = 3\n'
-        "years = [1978, 2025]\n"
-        for species in ("adelie", "chinstrap", "gentoo")
-    ),
-}
 
 
 def prototype(folder: str) -> None:
@@ -53,6 +43,21 @@ def prototype(folder: str) -> None:
         if len(own) >= LONG_SERIES:
             counted, fitted = np.polyfit(own.year, np.log(own[["value", "predicted"]]), 1)[0]
             print(f"{name}: {counted:+.1%} a year counted, and {fitted:+.1%} fitted")
+
+
+def members(folder: str) -> None:
+    """Each member's −lnL, and its largest catches from the last state's mode."""
+    result, known = krillfit.load(folder), json.loads(PROTOTYPE.read_text())
+    problem, table = reopen(result, None), result.tables["members"].set_index("member")
+    constant = problem.objective.constant - np.log(problem.observed.value).sum()
+    gaps = table.nll + constant - table.assumption.map(known["members"])
+    print(f"The members' −lnL are within {gaps.abs().max():.5f} of the prototype's.")
+
+    options = {"years": 30, "trials": 12_000, "risk": 0.1, "last_state": "mode"}
+    found = krillfit.project(result, strategies="ccamlr", **options).tables["member_largest_catch"]
+    found["member"] = found.member.map(table.assumption)
+    ours = found.pivot(index="member", columns="strategy", values="level")
+    print((ours / 1000).round(), (ours / pd.DataFrame(known["largest_catch"])).round(3), sep="\n")
 
 
 def laplace(folder: str) -> None:
@@ -89,12 +94,9 @@ def laplace(folder: str) -> None:
     print(f"{sampler.get_extra_fields()['diverging'].mean():.1%} of the draws diverged.")
 
 
-def hindcast(folder: str, variant: str = "shipped") -> None:
+def hindcast(folder: str) -> None:
     """Fit without the last five years, and predict them."""
-    with tempfile.TemporaryDirectory() as scratch:
-        path = krillfit.init("smom-2025", scratch)
-        path.write_text(f"{path.read_text('utf-8')}\n{VARIANTS[variant]}", "utf-8")
-        problem = open_fit(path, params=folder)
+    problem = open_fit("smom-2025", params=folder)
     rows = problem.observed.assign(is_seen=problem.last_years <= LAST_YEAR_SEEN)
     weights = problem.arrays.weight * rows.is_seen.to_numpy()
     objective = problem.objective.with_data(problem.arrays._replace(weight=weights))
@@ -115,6 +117,11 @@ def hindcast(folder: str, variant: str = "shipped") -> None:
 if __name__ == "__main__":
     began = time.perf_counter()
     with threadpool_limits(1, user_api="blas"):
-        checks = {"prototype": prototype, "laplace": laplace, "hindcast": hindcast}
+        checks = {
+            "prototype": prototype,
+            "laplace": laplace,
+            "hindcast": hindcast,
+            "members": members,
+        }
         checks[sys.argv[1]](*sys.argv[2:])
     print(f"{time.perf_counter() - began:.0f} s")

@@ -1,7 +1,8 @@
 """The public functions. Each command is a thin call of one of them.
 
-`fit` is the name of a shipped fit, or the path of a TOML file or of a model's .py file. With `out`,
-a function also writes a results folder there, report included. Bad input raises `InputError`.
+`fit` is the name of a shipped fit, the path of a TOML file or of a model's .py file, or a `Model`.
+With `out`, a function also writes a results folder there, report included.
+Bad input raises `InputError`.
 """
 
 # The command line reads these signatures, so each function imports the numerical code for itself.
@@ -12,7 +13,6 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from krillfit.core.errors import InputError, unknown
 from krillfit.core.progress import Progress
 from krillfit.core.records import level_of
 from krillfit.core.registry import MAIN_FIT
@@ -27,10 +27,11 @@ if TYPE_CHECKING:
     from krillfit.fitting.opening import Data, Location
     from krillfit.fitting.problem import Problem
     from krillfit.inputs.config import Value
+    from krillfit.inputs.files import ModelObject
 
 
 def fit(
-    fit: Location = MAIN_FIT,
+    fit: Location | ModelObject = MAIN_FIT,
     *,
     out: Location | None = None,
     set: Mapping[str, Value] | None = None,
@@ -43,6 +44,7 @@ def fit(
     level: float = 0.95,
     starts: int | None = None,
     seed: int = 0,
+    bias_correct: bool = False,
     progress: bool = False,
 ) -> Result:
     """Estimate the free parameters, with profile limits at `level` unless `profile` is false.
@@ -50,6 +52,7 @@ def fit(
     `set` fixes parameters or changes settings, and `free` names more parameters to estimate.
     `params` is a file of starts, and `row` picks one of its sets. `observations` replace the
     fit's own and `add_observations` join them; each is a path or a DataFrame, or a list of those.
+    With `bias_correct`, derived quantities and trajectories get a column `bias_corrected`.
     """
     from krillfit.fitting import opening, pipeline
 
@@ -63,12 +66,12 @@ def fit(
         observations=observations,
         add_observations=add_observations,
     )
-    options = pipeline.options_for(problem, starts, seed, level, profile)
+    options = pipeline.options_for(problem, starts, seed, level, profile, bias_correct)
     return run_job(lambda bars: pipeline.fit(problem, options, bars), out, progress)
 
 
 def simulate(
-    fit: Location = MAIN_FIT,
+    fit: Location | ModelObject = MAIN_FIT,
     *,
     out: Location | None = None,
     set: Mapping[str, Value] | None = None,
@@ -148,7 +151,7 @@ def profile(
     *,
     level: float | None = None,
     points: int = 40,
-    model: Location | None = None,
+    model: Location | ModelObject | None = None,
     pair: Sequence[str] = (),
     progress: bool = False,
 ) -> Result:
@@ -183,7 +186,7 @@ def sample(
     target_accept: float = 0.9,
     max_depth: int = 10,
     seed: int = 0,
-    model: Location | None = None,
+    model: Location | ModelObject | None = None,
     progress: bool = False,
 ) -> Result:
     """Add a posterior to a fit. `record["posterior"]["converged"]` says whether it is one.
@@ -195,9 +198,6 @@ def sample(
 
     sampling.require_extra()
     check_options("sample", locals())
-    methods = ("auto", "nuts", "mixture")
-    if method not in methods:
-        raise InputError(unknown("method", method, methods))
     effort = {
         "chains": chains,
         "warmup": warmup,
@@ -225,7 +225,7 @@ def diagnose(
     replicates: int = 50,
     truth: Mapping[str, Value] | None = None,
     seed: int = 0,
-    model: Location | None = None,
+    model: Location | ModelObject | None = None,
     workers: int = 1,
     scheduler: str | None = None,
     progress: bool = False,
@@ -270,7 +270,7 @@ def export(
     hessian: bool = False,
     allow_unconverged: bool = False,
     seed: int = 0,
-    model: Location | None = None,
+    model: Location | ModelObject | None = None,
 ) -> list[Path]:
     """Write parameter sets as csv, json, netcdf, r, admb or foosa. Returns the paths written.
 
@@ -289,7 +289,7 @@ def export(
         result,
         request,
         Path(out).expanduser(),
-        lambda: reopen(result, None if model is None else Path(model)),
+        lambda: reopen(result, model),
     )
     folders.write_files(files, None if isinstance(results, Result) else Path(results).expanduser())
     return list(files)
@@ -315,8 +315,11 @@ def project(
     strategies: Location | None = None,
     risk: float | None = None,
     risk_groups: str | Sequence[str] = (),
+    decision_rule: bool = False,
+    last_state: str | None = None,
+    trajectories: bool = False,
     hessian: bool = False,
-    model: Location | None = None,
+    model: Location | ModelObject | None = None,
     progress: bool = False,
 ) -> Result:
     """Run seeded trials of fishing against their unfished twins, and score the risks.
@@ -327,6 +330,8 @@ def project(
     A `rule` is a shipped one's name, a function, or a .py file that defines `rule`.
     `strategies` is a TOML file, or "ccamlr". With `risk`, each strategy's largest catch is sought,
     for all groups or for `risk_groups`. `set` changes a setting, or a parameter for the future.
+    `decision_rule` finds the catches of CCAMLR's two-part rule. `last_state` is "drawn" or "mode".
+    With `trajectories`, every trial's own is kept.
     """
     from krillfit.core.workers import Workers
     from krillfit.inputs.strategy_file import locate
@@ -345,6 +350,7 @@ def project(
         strategy_file=strategy_file,
         risk=risk,
         risk_groups=risk_groups,
+        decision_rule=decision_rule,
     )
     options = projecting.TrialOptions(
         trials=trials,
@@ -352,10 +358,12 @@ def project(
         draws=draws,
         hessian=hessian,
         allow_unconverged=allow_unconverged,
+        last_state=last_state,
+        trajectories=bool(trajectories),
         batch=batch,
         workers=Workers(workers, scheduler),
     )
-    subject = sources.subject_of(source, set or {}, None if model is None else Path(model))
+    subject = sources.subject_of(source, set or {}, model)
 
     def run(bars: Progress) -> Result:
         result = projecting.project(subject, request, strategy_file, options, bars)

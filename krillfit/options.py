@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from krillfit.core import limits
-from krillfit.core.errors import InputError
+from krillfit.core.errors import InputError, unknown
 
 Check = Callable[[str, Any], None]  # of an option's name and value
 
@@ -53,6 +53,14 @@ def _share(least: float, most: float, *, usual: float) -> Check:
     return check
 
 
+def _one_of(*choices: str) -> Check:
+    def check(name: str, value: Any) -> None:
+        if value not in choices:
+            raise InputError(unknown(name.replace("_", " "), str(value), choices))
+
+    return check
+
+
 _LEVEL = _share(0.01, 0.999999, usual=0.95)
 _REPLICATES = _count(1, limits.REPLICATES)
 
@@ -80,6 +88,12 @@ _OPTIONS = {
     "observations": _several(Path, "FILE", "Use in place of the fit's own."),
     "add_observations": _several(Path, "FILE", "Use beside the fit's own."),
     "profile": Option(bool, None, "Find profile limits."),
+    "bias_correct": Option(
+        bool,
+        None,
+        "Add means over the random effects (TMB's epsilon method).",
+        flags=["--bias-correct"],
+    ),
     "level": Option(float | None, "P", "The confidence level of the limits.", _LEVEL),
     "starts": Option(
         int | None, "N", "How many starts. [default: the fit's own]", _count(1, limits.STARTS)
@@ -97,7 +111,12 @@ _OPTIONS = {
     "figures": Option(str, "F", "pdf, svg or png."),
     "tables": Option(str, "F", "docx, latex or csv."),
     "prior": _several(str, "NAME=PRIOR", "As in 'h[seals]=beta(2,2)'."),
-    "method": Option(str, "NAME", "The sampler: nuts, mixture, or auto to let krillfit choose."),
+    "method": Option(
+        str,
+        "NAME",
+        "The sampler: nuts, mixture, or auto to let krillfit choose.",
+        _one_of("auto", "nuts", "mixture"),
+    ),
     "chains": Option(int, "N", "How many chains.", _count(2, limits.CHAINS)),
     "warmup": Option(int, "N", "Steps of tuning in each chain.", _count(20, limits.DRAWS)),
     "draws": Option(
@@ -131,6 +150,17 @@ _OPTIONS = {
         _share(0.001, 0.999, usual=0.1),
     ),
     "risk_groups": _several(str, "GROUP", "Let only these groups limit the largest catch."),
+    "decision_rule": Option(
+        bool, None, "Find the catches of CCAMLR's two-part rule.", flags=["--decision-rule"]
+    ),
+    "last_state": Option(
+        str | None,
+        "HOW",
+        "Start from random effects that are drawn, or at their mode. [default: drawn; mode for the "
+        "decision rule]",
+        _one_of("drawn", "mode"),
+    ),
+    "trajectories": Option(bool, None, "Write each trial's trajectory.", flags=["--trajectories"]),
     "years": Option(int | None, "N", "Years of fishing.", _count(1, limits.PROJECTED_YEARS)),
     "trials": Option(int | None, "N", "[default: the model's own]", _count(2, limits.TRIALS)),
     "batch": Option(int, "N", "Trials in one task. Changes no result.", _count(1, limits.TRIALS)),

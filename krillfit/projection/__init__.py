@@ -23,6 +23,8 @@ From the options to a table of risks, the work passes through these modules:
     risk_tables           the tables
     advice                the search for the `largest_catch` that meets a stated risk
     member_advice         the same for each member of a reference set
+    decision_rule         CCAMLR's two-part rule, against the `unexploited` stock
+    trajectories          each trial's own, on request
     conclusions           the advice as tables, with the `evidence` on the stock that limits it
     unfished, robustness  warnings on the unfished future, and on changes to it
 

@@ -27,6 +27,8 @@ ENOUGH_FAILURES = 10  # trials that are depleted at the largest catch
 
 # From the answer so far and the levels that have been run, the levels to run next.
 Chooser = Callable[[float, Collection[float]], Iterable[float]]
+# From one strategy's tallies at each level, the levels that are sought, as far as they are known.
+Answers = Callable[[Outcome, Mapping[float, Tally]], Iterable[float]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,33 +89,38 @@ def ladder(scenarios: Sequence[Scenario]) -> list[Scenario]:
 
 
 def search_levels(
-    outcome: Outcome, run_more: Callable[[Sequence[Scenario]], Outcome], goal: Goal
+    outcome: Outcome, run_more: Callable[[Sequence[Scenario]], Outcome], answers: Answers
 ) -> None:
-    """Run a ladder, then levels around the answer so far, until two close ones hold it.
+    """Run a ladder, then levels around each answer so far, until two close ones hold it.
 
     `run_more` runs further scenarios, and returns the outcome of all that have been run.
     """
     outcome = run_more(ladder(outcome.ensemble.scenarios))
     for width in _NARROWING:
-        outcome = run_more(_next_scenarios(outcome, functools.partial(_either_side, width), goal))
+        choose = functools.partial(_either_side, width)
+        outcome = run_more(_next_scenarios(outcome, choose, answers))
     for _ in range(_MOST_ROUNDS):
-        scenarios = _next_scenarios(outcome, largest_catch.levels_around, goal)
+        scenarios = _next_scenarios(outcome, largest_catch.levels_around, answers)
         if not scenarios:
             return
         outcome = run_more(scenarios)
     raise InputError("no catch, however small, meets that risk. Try another --risk or depletion.")
 
 
+def answers_to(goal: Goal, outcome: Outcome, tallies: Mapping[float, Tally]) -> list[float]:
+    critical = critical_levels(outcome.ensemble.places, tallies, goal)
+    return [largest_catch.largest(critical, goal.risk).level]
+
+
 def _either_side(width: float, answer: float, _tried: object) -> list[float]:
-    return [answer * (1 - width), answer * (1 + width)]
+    return [answer * (1 - width), answer * (1 + width)] if answer else []
 
 
-def _next_scenarios(outcome: Outcome, choose: Chooser, goal: Goal) -> list[Scenario]:
+def _next_scenarios(outcome: Outcome, choose: Chooser, answers: Answers) -> list[Scenario]:
     scenarios = []
     for main, tallies in by_strategy(outcome):
-        critical = critical_levels(outcome.ensemble.places, tallies, goal)
-        answer = largest_catch.largest(critical, goal.risk).level
-        scenarios += at_new_levels(main, choose(answer, tallies), tallies)
+        levels = [level for each in answers(outcome, tallies) for level in choose(each, tallies)]
+        scenarios += at_new_levels(main, levels, tallies)
     return scenarios
 
 

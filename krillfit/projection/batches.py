@@ -17,6 +17,7 @@ from krillfit.core.measures import FAN_TRIALS
 from krillfit.core.model import Floats
 from krillfit.core.rules import Rule, fixed
 from krillfit.core.study import Scenario
+from krillfit.projection import trajectories
 from krillfit.projection.ensembles import Ensemble
 from krillfit.projection.scoring import score, seasonal_catches
 from krillfit.projection.simulator import Path, Simulator, Start
@@ -39,6 +40,7 @@ class Experiment:
     recovery_years: int
     depletion: float  # the share of its unfished size under which a population is depleted
     block_width: int
+    keeps_paths: bool = False  # each trial's, for the user
     # A rule is traced anew in each experiment, as a user may have changed what it computes.
     _compiled: dict[object, Callable[..., Ran]] = field(default_factory=dict, compare=False)
 
@@ -154,6 +156,15 @@ class _TrialBlock:
             fans=FAN_TRIALS - self._first if scenario.is_main else 0,
         )
         tally.statistics = {name: [np.array(values)] for name, values in statistics.items()}
+        years = experiment.fishing_years
+        if path.spawning is not None:
+            relative = path.spawning[:, :years] / np.array([[s.unexploited[0]] for s in starts])
+            tally.kept |= {
+                "lowest_spawning": [relative.min(axis=1)],
+                "last_spawning": [relative[:, -1]],
+            }
+        if experiment.keeps_paths:
+            tally.kept["paths"] = [trajectories.of(path)]
         if scenario.is_main and not is_unfished:
             tally.add(seasonal_catches(path, places, experiment.fishing_years))
         return tally

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import jax
@@ -23,6 +23,8 @@ from krillfit.projection.simulator import Controls, Simulator, Start
 if TYPE_CHECKING:
     from krillfit.projection.starts import Starter
     from krillfit.projection.strategies import StrategyFile
+
+_FIRST_GAMMA = 0.1  # where the decision rule's search starts, if no catch is given
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,6 +79,9 @@ def assemble(
         weights = [own for _, _, own in started.values()]
         fishery = starter.fishery(source.first, list(weights[0]))
 
+        if request.decision_rule and not (request.catches or request.strategies):
+            stock = next(iter(started.values()))[1].unexploited[1]
+            request = replace(request, catches=[float(f"{_FIRST_GAMMA * stock:.2g}")])
         if study.has_own_scenarios:
             own = study.cases[position].scenarios if study.cases else ()
             scenarios = design.checked(own or study.scenarios, study, fishery)

@@ -24,10 +24,16 @@ class Largest(NamedTuple):
     population: int  # whose risk is reached first
 
 
-def critical_levels(relative: Mapping[float, Floats], depletion: float) -> Floats:
-    """`relative` has, at each level, the trials × populations of final size over unfished size."""
-    previous_level, previous = 0.0, np.ones_like(next(iter(relative.values())))
-    critical = np.full_like(previous, np.inf)
+def critical_levels(
+    relative: Mapping[float, Floats], depletion: float, unfished: Floats | None = None
+) -> Floats:
+    """`relative` has, at each level, the trials × populations of size over a reference size.
+
+    `unfished` has the same with no catch. It is 1 where the reference is the unfished twin.
+    """
+    previous_level = 0.0
+    previous = np.ones_like(next(iter(relative.values()))) if unfished is None else unfished
+    critical = np.where(previous < depletion, 0.0, np.inf)
     for level, sizes in sorted(relative.items()):
         with np.errstate(all="ignore"):
             rise = (level - previous_level) * (previous - depletion) / (previous - sizes)
@@ -51,7 +57,7 @@ def largest(critical: Floats, risk: float) -> Largest:
 
 def levels_around(level: float, tried: Collection[float]) -> list[float]:
     """Two levels that narrow the gap in which the answer lies, unless that is narrow already."""
-    if not math.isfinite(level):
+    if not 0 < level < math.inf:
         return []
     low = max((each for each in tried if each <= level), default=0)
     high = min((each for each in tried if each > level), default=low)

@@ -12,10 +12,10 @@ import numpy as np
 
 from krillfit.core.errors import InputError
 from krillfit.core.model import Floats
+from krillfit.core.names import places_by_name
 from krillfit.fitting.problem import Problem
 from krillfit.fitting.records import require_unchanged
 from krillfit.inference.effects.inner import InnerFailure
-from krillfit.inference.evaluation.parameters import places_by_name
 
 
 class LastState:

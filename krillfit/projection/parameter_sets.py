@@ -11,6 +11,7 @@ import numpy as np
 from krillfit.core.errors import InputError
 from krillfit.core.findings import Finding, caution, unusable
 from krillfit.core.model import Floats, Model, Parameter
+from krillfit.core.names import places_by_name
 from krillfit.core.progress import Progress
 from krillfit.core.records import as_fit, as_run
 from krillfit.core.result import Result
@@ -20,7 +21,6 @@ from krillfit.fitting.draws import parameter_draws
 from krillfit.fitting.grid import Member, stored_members
 from krillfit.fitting.plausibility import implausibilities
 from krillfit.fitting.problem import Changes, Problem
-from krillfit.inference.evaluation.parameters import places_by_name
 from krillfit.modelling.loading import check_model
 from krillfit.projection.last_states import LastState
 from krillfit.projection.simulator import values_of
@@ -72,11 +72,12 @@ class Uncertainty:
     hessian: bool
     allow_unconverged: bool
     is_noisy: bool
+    draws_last_state: bool  # if not, the random effects are at their mode
     position: int = 0  # of the source. Sources are averaged, so each has its own random numbers
 
     def seed_of(self, key: int) -> list[int] | None:
-        """For drawing the random effects of one set. With no noise, they are not drawn."""
-        return [self.seed, _STATE_STREAM, key, self.position] if self.is_noisy else None
+        """For drawing the random effects of one set. None means that they are not drawn."""
+        return [self.seed, _STATE_STREAM, key, self.position] if self.draws_last_state else None
 
 
 def deal(weights: Floats, trials: int) -> list[int]:
@@ -155,7 +156,7 @@ def _one_run(
     if uncertainty.draws is not None:
         draws = _draws(state, result, uncertainty, progress)
         sets = {n: _conditioned(state, n, uncertainty.seed_of(n), x) for n, x in draws.items()}
-    elif problem.model.random and uncertainty.is_noisy:
+    elif problem.model.random and uncertainty.draws_last_state:
         keys = range(min(uncertainty.trials, _MOST_STATES))
         sets = {key: _conditioned(state, 1, uncertainty.seed_of(key)) for key in keys}
     else:
@@ -248,7 +249,7 @@ def _members(name: str, problem: Problem, result: Result, uncertainty: Uncertain
         states[number] = LastState(own, own.space.vector(row), modes)
         states[number].require_nll(row.nll)
 
-    is_random = bool(problem.model.random) and uncertainty.is_noisy
+    is_random = bool(problem.model.random) and uncertainty.draws_last_state
     if is_random:  # each trial draws the last state of its member
         sets = {
             key: _conditioned(states[number], number, uncertainty.seed_of(key))

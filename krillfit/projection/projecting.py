@@ -1,5 +1,7 @@
 """Run a whole projection, and gather its results."""
 
+import dataclasses
+import functools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import PurePath
@@ -11,6 +13,7 @@ import pandas as pd
 from krillfit.core import exhibits, findings, limits
 from krillfit.core.errors import InputError
 from krillfit.core.findings import Finding
+from krillfit.core.measures import RULE_RISK
 from krillfit.core.progress import Progress
 from krillfit.core.records import as_fit
 from krillfit.core.result import Result
@@ -25,11 +28,13 @@ from krillfit.modelling.plausible import START
 from krillfit.projection import (
     advice,
     conclusions,
+    decision_rule,
     ensembles,
     member_advice,
     risk_tables,
     robustness,
     scenarios,
+    trajectories,
     trial_runs,
     unfished,
 )
@@ -45,7 +50,7 @@ from krillfit.projection.strategies import StrategyFile
 from krillfit.projection.trial_runs import Outcome
 from krillfit.storage import csv_tables
 
-_OWN_TABLES = (*risk_tables.NAMES, *conclusions.NAMES)
+_OWN_TABLES = (*risk_tables.NAMES, *conclusions.NAMES, *decision_rule.NAMES, trajectories.TABLE)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,6 +62,8 @@ class TrialOptions:
     draws: int | None
     hessian: bool
     allow_unconverged: bool
+    last_state: str | None
+    trajectories: bool
     batch: int
     workers: Workers
 
@@ -72,22 +79,32 @@ def project(
     settings = ProjectionSettings(subject.settings, scenarios.asks_for_reassessment(named_rules))
     with blaming(subject.code):
         study = subject.study(request, settings.inputs)
+        if request.decision_rule:
+            study = decision_rule.study_from(study)
         scenarios.refuse_unused_options(request, study, subject.name)
         settings.take_as_tables(study.tables)
-        uncertainty = _uncertainty(subject, study, options, settings.inputs)
+        uncertainty = _uncertainty(subject, study, request, options, settings.inputs)
         sources = subject.sources(study, uncertainty, progress)
         experiment, strategies, starter = _experiment(
             study, sources, request, strategy_file, uncertainty, settings
         )
         settings.finish(starter.changes, [each.name for each in sources[0].first.parameters])
+        if options.trajectories:
+            experiment = dataclasses.replace(experiment, keeps_paths=True)
+            trajectories.require_room(experiment)
         of_changes = list(robustness.findings(experiment, starter, sources[0].first))
         goal = advice.goal_of(request, experiment.ensembles[0].places, experiment.depletion)
         members = {source.name: source.members for source in sources if source.members}
-        outcomes, few_trials = _run(experiment, goal, members, options, progress, study)
+        outcomes, few_trials = _run(experiment, request, goal, members, options, progress, study)
         conclusion = _conclusion(study, outcomes)
 
     tables = risk_tables.tables(outcomes)
     advised, of_advice = conclusions.advise(outcomes, subject, members, goal, experiment.depletion)
+    if request.decision_rule:
+        advised |= decision_rule.tables(outcomes[0])
+        of_advice += decision_rule.findings(advised["decision_rule"])
+    if options.trajectories:
+        advised[trajectories.TABLE] = trajectories.table(outcomes[-len(sources) :])
     tables = _with_remarks(tables | advised, strategies)
     model = sources[0].first.model
     runaways = {each.of: each.upper for each in model.plausible if each.per == START}
@@ -114,6 +131,7 @@ def project(
         "seed": experiment.seed,
         "draws": uncertainty.draws,
         "hessian": uncertainty.hessian,
+        "last_state": "drawn" if uncertainty.draws_last_state else "mode",
         "depletion": experiment.depletion,
         "title": study.title + (": a robustness test" if starter.changes else ""),
         "future_changes": list(starter.changes.values()),
@@ -137,19 +155,22 @@ def project(
 
 
 def _uncertainty(
-    subject: Subject, study: Study, options: TrialOptions, inputs: Inputs
+    subject: Subject, study: Study, request: Request, options: TrialOptions, inputs: Inputs
 ) -> Uncertainty:
     trials, draws = options.trials or study.trials, options.draws
     if options.hessian and draws is None:
         draws = min(trials, limits.EXPORTED_DRAWS)
+    # A study with no fit has the sizes of its noise as settings of its own.
+    is_noisy = inputs.setting("noise", True) if subject.results else True
+    last_state = options.last_state or ("mode" if request.decision_rule else "drawn")
     return Uncertainty(
         trials=trials,
         seed=options.seed,
         draws=draws,
         hessian=options.hessian,
         allow_unconverged=options.allow_unconverged,
-        # A study with no fit has the sizes of its noise as settings of its own.
-        is_noisy=inputs.setting("noise", True) if subject.results else True,
+        is_noisy=is_noisy,
+        draws_last_state=is_noisy and last_state == "drawn",
     )
 
 
@@ -178,6 +199,8 @@ def _experiment(
         has_first_errors=study.has_first_errors and not strategy_file,
         is_reassessed=interval > 0 and bool(strategy_file or not study.reassesses_itself),
         unread=settings.unread,
+        rule_sets=_parameter_sets(sources) if request.decision_rule else 0,
+        seed=uncertainty.seed,
     )
     assembled, strategies = ensembles.assemble(sources, request, strategy_file, starter, interval)
     experiment = Experiment(
@@ -192,12 +215,17 @@ def _experiment(
     return experiment, strategies, starter
 
 
+def _parameter_sets(sources: Sequence[Source]) -> int:
+    return sum(len({one.number for one in source.sets.values()}) for source in sources)
+
+
 def _is_averaged(study: Study, experiment: Experiment) -> bool:
     return len(experiment.ensembles) > 1 and not study.cases
 
 
 def _run(
     experiment: Experiment,
+    request: Request,
     goal: Goal | None,
     members: Members,
     options: TrialOptions,
@@ -218,16 +246,23 @@ def _run(
             cases[:] = map(trial_runs.merged, cases, added)
         return with_average()
 
-    if goal is not None:  # so that a search that is too large is refused before any trial is run
+    if request.is_search:  # so that a search that is too large is refused before any trial is run
         ladder = advice.ladder(experiment.ensembles[0].scenarios)
         trial_runs.require_room(trial_runs.with_scenarios(experiment, ladder))
     cases = run(experiment)
-    if goal is None:
-        return with_average(), []
-    few_trials = advice.check_trials(with_average()[0], goal.risk)
-    advice.search_levels(with_average()[0], lambda more: run_more(more)[0], goal)
-    member_advice.search_levels(cases, run_more, members, goal)
-    return with_average(), few_trials or list(member_advice.check_trials(cases, members, goal.risk))
+    searches: list[tuple[float, advice.Answers]] = []
+    if request.decision_rule:
+        searches.append((RULE_RISK, decision_rule.answers))
+    if goal is not None:
+        searches.append((goal.risk, functools.partial(advice.answers_to, goal)))
+    few_trials = []
+    for risk, answers in searches:
+        few_trials += advice.check_trials(with_average()[0], risk)
+        advice.search_levels(with_average()[0], lambda more: run_more(more)[0], answers)
+    if goal is not None:
+        member_advice.search_levels(cases, run_more, members, goal)
+        few_trials = few_trials or list(member_advice.check_trials(cases, members, goal.risk))
+    return with_average(), few_trials
 
 
 def _conclusion(study: Study, outcomes: Sequence[Outcome]) -> Conclusion:
@@ -286,6 +321,8 @@ def _omissions(study: Study, sources: Sequence[Source], uncertainty: Uncertainty
     texts = [text for source in sources for text in source.omissions]
     if not uncertainty.is_noisy:
         texts.append("all random variation (noise is off)")
+    elif not uncertainty.draws_last_state and sources[0].first.model.random:
+        texts.append("the uncertainty of the last state, which is at its mode (see --last-state)")
     return [*dict.fromkeys([*texts, *study.omissions]), "any error in the model's structure"]
 
 

@@ -26,8 +26,9 @@ def request_of(
     strategy_file: StrategyFile | None,
     risk: float | None,
     risk_groups: Any,
+    decision_rule: bool,
 ) -> Request:
-    """Each of the first four, and the last, is one value or several."""
+    """Each of the first four, and `risk_groups`, is one value or several."""
     groups = [name.strip() for text in several(risk_groups) for name in str(text).split(",")]
     if groups and risk is None:
         raise InputError("--risk-groups names the groups that --risk is for, so give --risk too.")
@@ -40,6 +41,7 @@ def request_of(
         strategies=[entry.name for entry in strategy_file.entries] if strategy_file else (),
         risk=risk,
         risk_groups=groups,
+        decision_rule=bool(decision_rule),
     )
 
 

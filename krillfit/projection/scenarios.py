@@ -42,11 +42,13 @@ def asks_for_reassessment(named: Sequence[str | Rule]) -> bool:
 
 def refuse_unused_options(request: Request, study: Study, name: str) -> None:
     if study.has_own_scenarios:
-        options = ("catch", "gamma", "allocation", "rule", "strategies", "risk")
+        options = ("catch", "gamma", "allocation", "rule", "strategies", "risk", "decision_rule")
         unused = [option for option in options if option not in study.takes]
         request.refuse(name, **dict.fromkeys(unused, "its study is fixed"))
     if request.catches:
         request.refuse("A projection with --catch", gamma="each gives the size of the catch")
+    if request.decision_rule:
+        request.refuse("The decision rule", gamma="it finds gamma for itself")
     if request.strategies:
         remedy = "each strategy in the file has its own"
         request.refuse(
@@ -57,7 +59,7 @@ def refuse_unused_options(request: Request, study: Study, name: str) -> None:
 def from_options(request: Request, study: Study, fishery: Fishery, interval: int) -> list[Strategy]:
     """Each chosen allocation under each chosen rule. `interval` is that of reassessment, or 0."""
     if study.usual and not (request.allocations or request.rules):
-        named, pairs = known_rules(study), list(study.usual)
+        named, pairs = known_rules(study), list(study.usual[: 1 if request.decision_rule else None])
     else:
         allocations = [
             _allocation(text, study, fishery)
@@ -126,11 +128,11 @@ def _levels(request: Request, study: Study, strategy: Strategy) -> Mapping[float
     if not given:
         more = f", or give '{strategy.name}' a total" if request.strategies else ""
         raise InputError(f"give the yearly catch in tonnes, as in --catch 620000{more}.")
-    if request.risk and not given[0]:
-        raise InputError("--risk searches from the first catch given, which cannot be zero.")
+    if request.is_search and not given[0]:
+        raise InputError("the search starts from the first catch given, which cannot be zero.")
 
     levels = dict.fromkeys(given, math.inf)
-    if len(given) == 1 and not (request.strategies or request.risk):
+    if len(given) == 1 and not (request.strategies or request.is_search):
         for multiple in study.ladder:
             levels.setdefault(given[0] * multiple, _LADDER_TRIALS)
     return levels

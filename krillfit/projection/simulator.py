@@ -44,6 +44,7 @@ class Start(NamedTuple):
     assessment_cvs: Array  # of the whole stock, and of each area's share
     stock_before: Array  # each fished population's level before fishing
     past_range: Array  # the lowest and the highest size of each place in the past
+    unexploited: Array  # SSB0, B0 and the relative error of SSB0, if the decision rule needs them
     collapsed: Array  # for each population, whether it had collapsed in the past
     number: int  # of its member or draw
 
@@ -76,6 +77,7 @@ class Path(NamedTuple):
     closed_steps: Array  # the number of those in which a threshold stopped the fishery
     seasonal_catch: Array  # seasons × areas
     lost: Array  # the limits less the catch, over all areas
+    spawning: Array  # over all areas; or None, if the future names no spawning stock
 
 
 class TrialState(NamedTuple):
@@ -92,6 +94,7 @@ class Simulator:
     step: Step
     burn_in: Step | None
     shares: Callable[..., Data] | None
+    spawning: str | None
     statistics: Callable[[Trial], Data] | None
     places: Places
     observables: AreasByName
@@ -194,6 +197,7 @@ class Simulator:
             closed_steps=jnp.sum(is_closed & (allowed > 0), axis=0),
             seasonal_catch=taken,
             lost=jnp.sum(wanted) - jnp.sum(taken),
+            spawning=None if self.spawning is None else jnp.sum(_output(output, self.spawning)),
         )
         return state._replace(model=after, stock=stock), path, indices
 
@@ -233,10 +237,14 @@ class Simulator:
         return indices | {name: jnp.ravel(each) for name, each in output.get("indices", {}).items()}
 
 
-def _shaped(output: Data, key: str, shape: tuple[int, ...]) -> jax.Array:
+def _output(output: Data, key: str) -> jax.Array:
     if key not in output:
         raise InputError(f"the future's step must return '{key}'. It has: {', '.join(output)}.")
-    array = jnp.asarray(output[key], float)
+    return jnp.asarray(output[key], float)
+
+
+def _shaped(output: Data, key: str, shape: tuple[int, ...]) -> jax.Array:
+    array = _output(output, key)
     if array.size != math.prod(shape):
         raise InputError(f"the future gives '{key}' the shape {array.shape}, not {shape}.")
     return array.reshape(shape)

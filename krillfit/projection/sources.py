@@ -19,7 +19,7 @@ from krillfit.fitting.problem import Problem
 from krillfit.fitting.records import reopen, with_findings
 from krillfit.inputs import shipped
 from krillfit.inputs.config import Value
-from krillfit.inputs.files import Files
+from krillfit.inputs.files import Files, ModelObject
 from krillfit.inputs.model_inputs import Inputs
 from krillfit.inputs.user_code import Script
 from krillfit.projection.parameter_sets import (
@@ -99,7 +99,9 @@ def several(given: Any) -> list[Any]:
 
 
 def subject_of(
-    source: Given | Sequence[Given], settings: Mapping[str, Value], model: Path | None
+    source: Given | Sequence[Given],
+    settings: Mapping[str, Value],
+    model: Location | ModelObject | None,
 ) -> Subject:
     """`model` is the .py file of a user's own model, which stored results need."""
     sources = several(source)

@@ -27,6 +27,7 @@ from krillfit.projection.management import WHOLE_YEAR, Fishery
 from krillfit.projection.parameter_sets import ConditionedModel
 from krillfit.projection.places import AreasByName, Places
 from krillfit.projection.simulator import Simulator, Start, values_of
+from krillfit.projection.unexploited import Unfished
 
 if TYPE_CHECKING:
     from krillfit.inputs.config import Value
@@ -57,7 +58,12 @@ class Starter:
     has_first_errors: bool
     is_reassessed: bool
     unread: Callable[[], Mapping[str, Value]]  # what the user set that no setting has taken
+    # For the decision rule: how many sets of parameters need their unexploited stock, and the seed.
+    rule_sets: int = 0
+    seed: int = 0
     changes: dict[str, str] = field(default_factory=dict)  # what was done with each of those
+    _unfished: dict[Simulator, Unfished] = field(default_factory=dict)
+    _unexploited: dict[tuple[int, bytes], Floats] = field(default_factory=dict)
     _models: dict[int, _PreparedModel] = field(default_factory=dict)
     _simulators: dict[Simulator, tuple[Simulator, Callable[..., Any]]] = field(default_factory=dict)
 
@@ -88,6 +94,7 @@ class Starter:
             assessment_cvs=cvs,
             stock_before=by_step[: len(places.fished_areas), -steps_a_year:].mean(axis=1),
             past_range=np.array([totals.min(axis=0), totals.max(axis=0)]),
+            unexploited=np.full(3, np.nan),
             collapsed=has_collapsed(judged),
             number=one.number,
         )
@@ -99,7 +106,37 @@ class Starter:
             compiled = compiled_by_content(weigh, is_foreign=one.is_foreign)
             self._simulators[simulator] = (simulator, compiled)
         simulator, compiled = self._simulators[simulator]
+        if self.rule_sets:
+            key = (id(model), one.values.tobytes())
+            if key not in self._unexploited:  # it is of the past, so no change to the future counts
+                state = prepared.first_state(one.values, effects, output)
+                as_fitted = start._replace(values=one.values, state=state)
+                self._unexploited[key] = self._before_fishing(one, simulator, as_fitted, output)
+            start = start._replace(unexploited=self._unexploited[key])
         return simulator, start, jax.device_get(compiled(start))
+
+    def _before_fishing(
+        self, one: ConditionedModel, simulator: Simulator, start: Start, output: Mapping[str, Any]
+    ) -> Floats:
+        future = self._prepared(one).future
+        if not (future.spawning and future.unexploited):
+            raise InputError(
+                "the decision rule needs the model's spawning stock before exploitation, and this "
+                "model gives none. Its Future must have `spawning` and `unexploited`."
+            )
+        if callable(future.unexploited):
+            given = future.unexploited(values_of(one.indices, one.values, start.effects), output)
+            if not isinstance(given, tuple | list) or len(given) != 2:
+                raise InputError("unexploited must return the spawning stock and the fished stock.")
+            found = np.array([*map(np.sum, given), 0.0], float)
+        else:
+            if simulator not in self._unfished:
+                years = future.unexploited
+                self._unfished[simulator] = Unfished(simulator, years, self.rule_sets, self.seed)
+            found = self._unfished[simulator].medians(start)
+        if not (np.isfinite(found).all() and found[:2].min() > 0):
+            raise InputError("the model's stock before exploitation is not a positive number.")
+        return found
 
     @property
     def warnings(self) -> list[str]:
@@ -132,12 +169,13 @@ class Starter:
             groups=_frozen({future.fished: areas, **model.populations}),
             first_year=model.years[-1],
             regions=_frozen(regions),
-            catch_lag=int(model.seasons is not None),
+            catch_lag=int(model.seasons is not None or future.is_last_year_fished),
         )
         simulator = Simulator(
             step=future.step,
             burn_in=future.burn_in,
             shares=future.shares,
+            spawning=future.spawning,
             statistics=self.study.statistics,
             places=places,
             observables=_frozen({name: each.areas for name, each in model.observables.items()}),

@@ -61,7 +61,7 @@ def run(experiment: Experiment, batch: int, workers: Workers, progress: Progress
 def with_scenarios(experiment: Experiment, scenarios: Sequence[Scenario]) -> Experiment:
     """The same trials under other scenarios."""
     ensembles = [replace(each, scenarios=scenarios) for each in experiment.ensembles]
-    return replace(experiment, ensembles=ensembles)
+    return replace(experiment, ensembles=ensembles, keeps_paths=False)
 
 
 def merged(first: Outcome, second: Outcome) -> Outcome:

@@ -1,16 +1,46 @@
-"""The figure of which assumption moves the largest catch most."""
+"""Figures of advice: the decision rule, and which assumption moves the largest catch most."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import pandas as pd
 from matplotlib.axes import Axes
 
 from krillfit.core.errors import shorten
+from krillfit.core.measures import RULE_ESCAPEMENT, RULE_LOW, RULE_RISK
 from krillfit.reports import canvas
-from krillfit.reports.canvas import INK, MODEL, Panels, Picture
+from krillfit.reports.canvas import INK, MODEL, OBSERVED, Panels, Picture
 
 _LONGEST_NAME = 24
 _ROW_INCHES = 0.36
+
+
+def rule_figures(tables: Mapping[str, pd.DataFrame], unit: str) -> Iterator[Picture]:
+    if "decision_rule" not in tables:
+        return
+    panels_of = {
+        "gamma1": ("risk", RULE_RISK, f"Chance of falling under {RULE_LOW:.0%} of SSB0"),
+        "gamma2": ("escapement", RULE_ESCAPEMENT, "Median final spawning stock, over SSB0"),
+    }
+    for strategy, curves in tables["decision_rule_curves"].groupby("strategy", sort=False):
+        rule = tables["decision_rule"][tables["decision_rule"].strategy == strategy]
+        catches = rule.set_index("criterion").catch
+        titles = [f"{name}: {title}" for name, (_, _, title) in panels_of.items()]
+        panels = Panels(titles, f"Constant catch ({unit} a year)", "Probability, or share")
+        for axes, (name, (column, target, _)) in zip(panels.axes, panels_of.items(), strict=True):
+            axes.plot(curves.catch, curves[column], "o-", ms=2, color=MODEL, label="Trials")
+            axes.axhline(target, color=INK, lw=0.7, ls="--", label="Criterion")
+            axes.axvline(catches[name], color=OBSERVED, lw=0.9, label="Catch that meets it")
+            axes.set(
+                xlim=(0, 2 * catches.max() or curves.catch.max()),
+                ylim=(-0.02, 1.02 * max(curves[column].max(), 1)),
+            )
+        named = f": {strategy}" if len(rule) < len(tables["decision_rule"]) else ""
+        yield panels.picture(
+            f"The two criteria of the decision rule{named}",
+            "Each dot is one catch that was tried. The catch limit is the lower of the two upright "
+            "lines. SSB0 is the median spawning stock before exploitation.",
+            curves,
+        )
 
 
 def assumption_figures(effects: pd.DataFrame | None, level_label: str) -> Iterator[Picture]:

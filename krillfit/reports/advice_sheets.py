@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from krillfit.core.measures import RULE_ESCAPEMENT, RULE_LOW, RULE_RISK
 from krillfit.core.records import ProjectionRecord
 from krillfit.core.wording import listing, number
 from krillfit.reports.blocks import ShownTable
@@ -30,6 +31,29 @@ def tables_of(tables: Mapping[str, pd.DataFrame], record: ProjectionRecord) -> I
         )
     if "decisions" in tables:
         yield _decisions(tables["decisions"])
+
+
+def decision_rule(
+    table: pd.DataFrame, record: ProjectionRecord, omissions: list[str]
+) -> ShownTable:
+    rows = table.rename(columns={"catch": "level", "se": "level_se"}).itertuples()
+    shown = table.assign(
+        catch=list(map(_level, rows)), binding=table.binding.map({True: "binding", False: ""})
+    )
+    columns = {"strategy": "Strategy"} if table.strategy.nunique() > 1 else {}
+    columns |= {"criterion": "Criterion", "catch": f"Catch ({record['catch_unit']} a year)"}
+    ssb0, b0 = (number(table[name][0]) for name in ("SSB0", "B0"))
+    return ShownTable(
+        "The catch under each criterion",
+        sheet(shown, columns | {"gamma": "Gamma", "binding": "The lower"}, 3),
+        f"Under gamma1, the chance that the spawning stock is under {percent(RULE_LOW)} of SSB0 in "
+        f"any of {record['fishing_years']} years is {percent(RULE_RISK)}. Under gamma2, the median "
+        f"spawning stock in the last year is {percent(RULE_ESCAPEMENT)} of SSB0. The lower catch "
+        f"is the limit. Gamma is the catch over B0. SSB0 = {ssb0} and B0 = {b0} are the median "
+        f"spawning and fished stocks before exploitation. {_ERROR} These are not the Grym's "
+        "gammas: the Grym starts unfished, varies its parameters between trials, and multiplies "
+        "gamma by each trial's own survey. " + " ".join(omissions),
+    )
 
 
 def _level(row: Any, *, with_error: bool = True) -> str:

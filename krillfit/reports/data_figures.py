@@ -72,7 +72,7 @@ def series_figures(
         if any(name in fitted for name, _ in page):
             text += " The band of an index is that of this product, by the delta method."
         if any(rows.area.nunique() > 1 for _, rows in page):
-            text += " A series over several areas has a line for each, and no band."
+            text += " A series over several areas or bins has a line for each, and no band."
         if any(rows.groupby(["group", "area"]).ngroups > _MOST_TRACKS for _, rows in page):
             text += f" Only a series' first {_MOST_TRACKS} areas are drawn."
         part = "" if len(pages) == 1 else ": further series" if number else ": the longest series"

@@ -37,7 +37,8 @@ def _conditioning(result: Result) -> Iterator[str]:
         last = rows.end_year.fillna(rows.year).max()
         yield (
             f"It was set against {counted(observation_count(rows), 'observation')} in "
-            f"{rows.series.nunique()} series, from {rows.year.min()} to {last}, with {families} errors."
+            f"{rows.series.nunique()} series, from {rows.year.min()} to {last}, with {families} "
+            "errors."
         )
     varied = [entry.parameter for entry in config.varying]
     if varied:

@@ -106,6 +106,10 @@ def leading_tables(result: Result) -> Iterator[ShownTable]:
     tables, record = result.tables, as_projection(result.record)
     own = [table for table in study_tables(result) if not table.is_folded]
     yield from own
+    if "decision_rule" in tables:  # the level at which its search began is of no interest
+        yield advice_sheets.decision_rule(tables["decision_rule"], record, omissions(record))
+        yield from advice_sheets.tables_of(tables, record) if "largest_catch" in tables else ()
+        return
     if own and not record["sources"]:  # a study with no fit is read through its own tables
         return
     yield ShownTable(

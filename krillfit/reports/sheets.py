@@ -51,7 +51,12 @@ def case_heading(table: pd.DataFrame) -> dict[str, str]:
 def limits_sheet(table: pd.DataFrame, level: float | None) -> Sheet:
     """`level` is None where each row has its own."""
     prefix = "" if level is None else f"{percent(level)} "
-    columns = {"name": "Name", "estimate": "Estimate", "se": "SE"}
+    columns = {
+        "name": "Name",
+        "estimate": "Estimate",
+        "bias_corrected": "Bias-corrected",
+        "se": "SE",
+    }
     columns |= {"lower": f"{prefix}lower", "upper": f"{prefix}upper", "level": "Level"}
     if "published" in table:
         texts = [

@@ -10,9 +10,9 @@ from helpers import EXPECTED, ROOT, counts, warning_with
 
 import krillfit
 from krillfit.compiling.constants import split_data
+from krillfit.core.names import places_by_name
 from krillfit.core.values import Values
 from krillfit.fitting.opening import open_fit
-from krillfit.inference.evaluation.parameters import places_by_name
 from krillfit.inputs.files import Files
 from krillfit.inputs.model_inputs import Inputs, Usage
 

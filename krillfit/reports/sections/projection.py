@@ -6,7 +6,7 @@ from krillfit.core.measures import FAN_TRIALS
 from krillfit.core.records import as_projection
 from krillfit.core.result import Result
 from krillfit.reports import maps, risk_sheets
-from krillfit.reports.advice_figures import assumption_figures
+from krillfit.reports.advice_figures import assumption_figures, rule_figures
 from krillfit.reports.blocks import Block, Section, folded
 from krillfit.reports.risk_figures import RiskFigures
 
@@ -17,6 +17,7 @@ def sections(result: Result) -> Iterator[Section]:
     meanings = risk_sheets.meanings(record)
 
     blocks: list[Block] = [*risk_sheets.leading_tables(result)]
+    blocks[1:1] = rule_figures(result.tables, record["catch_unit"])  # beside its table, the first
     blocks += assumption_figures(result.tables.get("assumption_effects"), record["level_label"])
     blocks += risk_sheets.harvest_table(result) if record["sources"] else ()
     blocks += [table for table in risk_sheets.study_tables(result) if table.is_folded]

@@ -16,6 +16,11 @@ from krillfit.reports import (
     sheets,
 )
 from krillfit.reports.blocks import Block, Remarks, Section, ShownTable, folded
+from krillfit.reports.composition_figures import (
+    composition_figures,
+    is_composition,
+    with_bins_as_areas,
+)
 from krillfit.reports.sections import checks
 from krillfit.reports.sheets import Sheet, linear_names, percent, sheet
 from krillfit.reports.trajectory_figures import trajectory_figures
@@ -33,7 +38,12 @@ def sections(result: Result) -> Iterator[Section]:
     )
     band = f"{percent(level)} {method} band"
     index_fits = tables.get("index_fits")
-    fits = list(data_figures.series_figures(runs, observed, record["units"], band, index_fits))
+    series, paths, compositions = observed, runs, []
+    if "binned" in tables:
+        series = with_bins_as_areas(observed[~is_composition(observed)])
+        paths = pd.concat([runs, with_bins_as_areas(tables["binned"])])
+        compositions = list(composition_figures(observed, tables["binned"]))
+    fits = list(data_figures.series_figures(paths, series, record["units"], band, index_fits))
     yield Section("The fit to the data", fits[:1])
     if "estimates" in tables:
         yield _estimates(result)
@@ -53,6 +63,7 @@ def sections(result: Result) -> Iterator[Section]:
         "cut-off. The true profile band is at least as wide."
     )
     yield Section("Trajectories", [caveat, *figures] if method == "explored" else list(figures))
+    yield Section("Compositions", compositions)
     yield Section("Maps", list(maps.run_maps(result, runs)))
     catches = data_figures.catch_figures(tables.get("catch_history"), record["units"])
     harvests = data_figures.harvest_figures(tables.get("catch_history"))
@@ -192,6 +203,7 @@ def _residuals(result: Result) -> Section:
         "series",
         "group",
         "area",
+        "bin",
         "year",
         "end_year",
         "kind",
@@ -202,7 +214,7 @@ def _residuals(result: Result) -> Section:
     return Section(
         "Residuals",
         [
-            *fit_figures.residual_figures(residuals),
+            *fit_figures.residual_figures(residuals[~is_composition(residuals)]),
             ShownTable(
                 "Residuals by data component",
                 sheet(components.assign(rms=np.sqrt(components.square)), summary, 3),
