@@ -16,13 +16,15 @@ from krillfit.core.values import Values
 States = dict[str, jax.Array]  # this year's, of each process
 
 
-class _ThisYear(Mapping[str, Any]):
+class ThisYear(Mapping[str, Any]):
     """`p` or `data` as a step sees them. Only what it asks for is worked out."""
 
     def __init__(self, whole: Mapping[str, Any], row_of: Any, given: Mapping[str, Any]) -> None:
         self._whole, self._row_of, self._given = whole, row_of, given
+        self.read: set[str] = set()
 
     def __getitem__(self, name: str) -> Any:
+        self.read.add(name)
         if name in self._given:
             return self._given[name]
         if name not in self._whole:
@@ -70,7 +72,7 @@ class Processes:
 
     def in_year(
         self, p: Values, data: Mapping[str, Any], t: Any, states: States, news: Mapping[str, Any]
-    ) -> tuple[Mapping[str, Any], Mapping[str, Any]]:
+    ) -> tuple[ThisYear, ThisYear]:
         """`p` and `data` at step t. `states` and `news` take the place of their own entries."""
         effects = {each.name for each in self.yearly}
 
@@ -86,7 +88,7 @@ class Processes:
             return data[name] if rows is None else jnp.asarray(data[name])[jnp.asarray(rows)[t]]
 
         year = {} if "year" in data else {"year": jnp.asarray(self.years)[t]}
-        return _ThisYear(p, of_p, states), _ThisYear(data, of_data, year | dict(news))
+        return ThisYear(p, of_p, states), ThisYear(data, of_data, year | dict(news))
 
     def _next(self, name: str, p: Mapping[str, Any], data: Mapping[str, Any]) -> Any:
         density = self.densities[name].step(p, data, p[name])

@@ -93,7 +93,24 @@ class _Solver(NamedTuple):
         is_usable = (indices.rows.value > 0) & (indices.expected > 0)
         ratios = jnp.where(is_usable, indices.rows.value / indices.expected, 1)
         start = _ratio(self.totals(indices, jnp.log(ratios)), self.totals(indices, is_usable))
-        return jax.lax.fori_loop(0, _STEPS, lambda _, now: self.safe_step(indices, now), start)
+
+        def improve(_: int, state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+            """A step that does not lower −lnL is tried again at a quarter of its length."""
+            log_scales, nll, length = state
+            tried = log_scales + length * self.safe_step(indices, log_scales)
+            location = self.location(indices, tried[indices.series])
+            each = self.design.each("nll", indices.rows, location, indices.spread)
+            tried_nll = self.totals(indices, each)
+            is_lower = tried_nll <= nll
+            return (
+                jnp.where(is_lower, tried, log_scales),
+                jnp.where(is_lower, tried_nll, nll),
+                jnp.where(is_lower, 1, length / 4),
+            )
+
+        # The first step has no length, and only finds −lnL at the start.
+        first = (start, jnp.full_like(start, jnp.inf), jnp.zeros_like(start))
+        return jax.lax.fori_loop(0, _STEPS + 1, improve, first)[0]
 
     def safe_step(self, indices: _Indices, log_scales: jax.Array) -> jax.Array:
         """Newton's step, shortened where −lnL is not convex, as it is not in a heavy tail.
@@ -108,7 +125,7 @@ class _Solver(NamedTuple):
         weights, _ = self.design.each("information", indices.rows, location, indices.spread)
         reweighted = self.totals(indices, weights * change**2)
         divisor = jnp.maximum(jnp.maximum(curvature, reweighted / 2), jnp.abs(gradient))
-        return log_scales - _ratio(gradient, divisor)
+        return -_ratio(gradient, divisor)
 
 
 def _ratio(top: jax.Array, bottom: jax.Array) -> jax.Array:

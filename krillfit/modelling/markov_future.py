@@ -149,17 +149,10 @@ class _Projector:
             if not np.allclose(whole[group], alone[group], rtol=1e-9, atol=0, equal_nan=True):
                 raise InputError(f"{group} depends on the states of earlier years. {_OWN_FUTURE}")
 
-        def next_states(catch: jax.Array) -> States:
-            this_year = self.processes.in_year(
-                Values(values, 1), model.data, -1, states, {CATCH: catch}
-            )
-            return self.processes.advanced(*this_year, jax.tree.map(jnp.zeros_like, states))
-
-        if not self._mortalities and self.processes.rows_of(model.data.get(CATCH)) is not None:
-            none = jnp.zeros(np.shape(model.data[CATCH])[1:])
-            self._reads_catch = not jax.tree.all(
-                jax.tree.map(np.array_equal, next_states(none), next_states(none + 1))
-            )
+        p, data = self.processes.in_year(Values(values, 1), model.data, -1, states, {})
+        self.processes.advanced(p, data, jax.tree.map(jnp.zeros_like, states))
+        is_yearly = self.processes.rows_of(model.data.get(CATCH)) is not None
+        self._reads_catch = CATCH in data.read and is_yearly and not self._mortalities
         if self._reads_catch and CATCH not in whole:
             return [
                 "The whole catch counts as taken, even from a stock that is too small to give it. "
