@@ -19,6 +19,7 @@ from krillfit.inference.solve.kinks import planes_of
 
 _LEAST_DAMPING = 1e-10
 _LEAST_CURVATURE = 0.05  # the share of RᵀR, damped, that the correction must leave
+_FAR_TOO_SHORT = 0.05  # of the radius
 _MANY = 12  # parameters, from which an SVD is worth avoiding
 _ATTEMPTS, _NEWTON_STEPS = 20, 30
 
@@ -75,6 +76,9 @@ def propose(feasible: FeasibleSet, now: DescentState, start: Any) -> Proposal:
 
         is_long = length > 1.6 * radius
         is_short = (length < 0.4 * radius) & (damping > _LEAST_DAMPING) & (last.count < 3)
+        if not feasible.has_auxiliaries:
+            # From a guess of no damping, the search may overshoot by far. Bisection then mends it.
+            is_short |= (length < _FAR_TOO_SHORT * radius) & (last.too_little > 0)
         too_little = backend.choose(is_long, damping, last.too_little)
         too_much = backend.choose(is_short, damping, last.too_much)
         scaled = damping * xp.maximum(length / radius, 1e-3) ** (1.0 + last.count)
