@@ -136,7 +136,7 @@ def test_toml(write, refused, text, words):
         ("x = 1", ["must define build"]),
         (curve_model("p['b']", "'a', 1, 0, 2"), ["unknown parameter 'b'"]),
         (curve_model("1 if p['a'] > 0 else 0", "'a', 1, 0, 2"), ["model.py, line 7"]),
-        (curve_model("p['a']", "'a', 1"), ["finite lower and upper"]),
+        (curve_model("p['a']", "'a', None"), ["needs a start, or finite bounds"]),
         (curve_model("p['a']", "'a', 1, 0, 2").replace("11.0", "12.0"), ["shape (12,)"]),
         (
             curve_model("p['a']", "'a', 1, 0, 2").replace("* t)", "* t).astype('float32')"),

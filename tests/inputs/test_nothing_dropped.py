@@ -239,7 +239,8 @@ def test_parameters_named_as_the_axes_of_a_posterior(write):
     import xarray
 
     draws = dict.fromkeys(["chain", "draw"], np.arange(6.0).reshape(2, 3))
-    write("p.nc", posterior_file(draws, {"lp": np.zeros((2, 3))}, np.zeros((2, 3, 1)), {}))
+    statistics = {"lp": np.zeros((2, 3))}
+    write("p.nc", posterior_file(draws, statistics, np.zeros((2, 3, 1)), np.arange(1), {}))
     with xarray.open_dataset("p.nc", group="posterior") as posterior:
         assert posterior.draw_parameter.values.tolist() == [[0, 1, 2], [3, 4, 5]]
 

@@ -62,8 +62,9 @@ def test_the_effort_beside_a_cpue_is_named_and_used_only_if_mapped(read):
         ({"family": "beta", "value": [0.5, 1, 0.5]}, 'row 3: .* binomial .* "1" = 0.999'),
         *(
             ({"family": text}, f"unknown family '{text}'")
-            for text in ("multinomial", "lognormel", "Tweedie", "neg. binom.", "ZIP", "gama")
+            for text in ("lognormel", "Tweedie", "neg. binom.", "ZIP", "gama")
         ),
+        ({"family": "multinomial"}, "multinomial is for a group with bins"),
     ],
 )
 def test_refusals_give_their_remedy(read, columns, message):

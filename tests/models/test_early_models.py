@@ -164,9 +164,15 @@ def test_the_krill_model_against_gryms_example():
     mortality, selected, mature, cv = generator.uniform(
         [0.4, 38, 34, 0.4], [1, 42, 40, 0.6], (runs, 4)
     ).T
-    ages = jax.tree.map(
-        lambda *each: np.stack(each), *map(one_way.schedule, mortality, selected, mature)
-    )
+
+    def padded(schedule):
+        """Each run has its own number of distinct exposures."""
+        more = 48 - len(schedule.exposure)
+        catchable = np.pad(schedule.catchable, [(0, 0), (0, more)])
+        return schedule._replace(catchable=catchable, exposure=np.pad(schedule.exposure, (0, more)))
+
+    schedules = map(padded, map(one_way.schedule, mortality, selected, mature))
+    ages = jax.tree.map(lambda *each: np.stack(each), *schedules)
     sigma, sample = np.log1p(cv**2) ** 0.5, generator.normal(size=(1001, 8))
     medians = [
         np.median(np.exp(s * sample) @ weights)

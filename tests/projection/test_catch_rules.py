@@ -97,6 +97,7 @@ def hand_path(krill, seals, catch):
     return Path(
         abundance=abundance,
         limits=allowed,
+        stock=abundance[:, :-1, :2],
         mean_stock=abundance[:, 1:, :2],
         catch=catches,
         allowed=allowed,
@@ -104,6 +105,7 @@ def hand_path(krill, seals, catch):
         closed_steps=closed,
         seasonal_catch=catches[:, :, np.newaxis],
         lost=(allowed - catches).sum(axis=2),
+        spawning=None,
     )
 
 
