@@ -136,7 +136,7 @@ def _reference_set(run: Callable[[], Any], given: dict[str, Any]) -> None:
     try:
         result = run()
     except KeyboardInterrupt:
-        typer.echo("Stopped. Finished members are saved: the same command carries on.", err=True)
+        typer.echo("Stopped. Finished members are saved: the same command resumes.", err=True)
         raise
     _finish(result, given["out"])
 
@@ -154,7 +154,7 @@ def _sample(run: Callable[[], Any], given: dict[str, Any]) -> None:
 
 @_command(api.diagnose)
 def _diagnose(run: Callable[[], Any], given: dict[str, Any]) -> None:
-    """Check a fit: jitter, retrospective, leaving out components, and a self-test."""
+    """Check a fit: jitter, retrospective, leaving out series, and a self-test."""
     from krillfit.reports import terminal
 
     terminal.show_diagnostics(run(), given["results"], given.get("checks", ()))
@@ -169,7 +169,7 @@ def _export(run: Callable[[], Any], _given: dict[str, Any]) -> None:
 
 @_command(api.project)
 def _project(run: Callable[[], Any], given: dict[str, Any]) -> None:
-    """Project models under catch rules, and score the risks."""
+    """Project models under catch rules, and give the risks."""
     from krillfit.projection.sources import usual_folder
 
     out = given.setdefault("out", usual_folder(given["source"]))
@@ -178,14 +178,14 @@ def _project(run: Callable[[], Any], given: dict[str, Any]) -> None:
 
 @_command(api.compare)
 def _compare(run: Callable[[], Any], given: dict[str, Any]) -> None:
-    """Set fits side by side: estimates, trajectories, inputs and AIC."""
+    """Compare fits: estimates, trajectories, inputs and AIC."""
     out = given.setdefault("out", Path("results") / "comparison")
     _finish(run(), out)
 
 
 @_command(api.report)
 def _report(run: Callable[[], Any], given: dict[str, Any]) -> None:
-    """Write figures, tables and a methods paragraph as files for a paper."""
+    """Write figures, tables and a methods section as files for a paper."""
     paths = _showing_warnings(run)
     typer.echo(f"Wrote {len(paths)} files in {given['out']}. captions.txt lists them.")
 

@@ -82,11 +82,11 @@ _OPTIONS = {
     ),
     "out": Option(Path | None, "DIR", "The results folder. [default: results/FIT]"),
     "set": _several(str, "NAME=VALUE", "Fix a parameter or change a setting."),
-    "free": _several(str, "NAME", "Estimate this too."),
+    "free": _several(str, "NAME", "Estimate this parameter too."),
     "params": Option(Path | None, "FILE", "A name,value table, an export or a results folder."),
     "row": Option(int | None, "N", "Which of several sets in --params, from 1."),
-    "observations": _several(Path, "FILE", "Use in place of the fit's own."),
-    "add_observations": _several(Path, "FILE", "Use beside the fit's own."),
+    "observations": _several(Path, "FILE", "Use in place of the fit's own observations."),
+    "add_observations": _several(Path, "FILE", "Use as well as the fit's own observations."),
     "profile": Option(bool, None, "Find profile limits."),
     "bias_correct": Option(
         bool,
@@ -101,7 +101,9 @@ _OPTIONS = {
     "seed": Option(int, "N", "The seed of the random numbers.", _count(0, 2**32 - 1)),
     "noise": Option(bool, None, "Add random error to simulated.csv."),
     "workers": Option(int, "N", "Processes on this machine."),
-    "scheduler": Option(str | None, "ADDRESS", "A Dask cluster's, in place of --workers."),
+    "scheduler": Option(
+        str | None, "ADDRESS", "The scheduler of a Dask cluster, in place of --workers."
+    ),
     "model": Option(Path | None, "FILE", "The .py file, for a model of your own."),
     "points": Option(
         int, "N", "About how many points on each curve.", _count(4, limits.CURVE_POINTS)
@@ -110,6 +112,7 @@ _OPTIONS = {
     "fits": _argument(list[Path], "DIR DIR...", "The results folders of fits."),
     "figures": Option(str, "F", "pdf, svg or png."),
     "tables": Option(str, "F", "docx, latex or csv."),
+    "only": _several(str, "WHICH", "Only this: 'figure 2', 'table 1', or words of a title."),
     "prior": _several(str, "NAME=PRIOR", "As in 'h[seals]=beta(2,2)'."),
     "method": Option(
         str,
@@ -126,17 +129,17 @@ _OPTIONS = {
         _count(1, limits.EXPORTED_DRAWS),
     ),
     "target_accept": Option(
-        float, "P", "Raise it against divergences.", _share(0.5, 1 - 1e-15, usual=0.9)
+        float, "P", "Raise it to avoid divergences.", _share(0.5, 1 - 1e-15, usual=0.9)
     ),
     "max_depth": Option(int, "N", "A draw takes at most 2^N steps.", _count(1, 15)),
-    "jitters": Option(int, "N", "Jittered starts.", _REPLICATES),
+    "jitters": Option(int, "N", "The number of jittered starts.", _REPLICATES),
     "peels": Option(int, "N", "Years of data to peel off.", _REPLICATES),
     "replicates": Option(int, "N", "Data sets in the self-test.", _REPLICATES),
     "truth": _several(str, "NAME=VALUE", "A true value for the self-test."),
     "format": Option(str, "F", "csv, json, netcdf, r, admb, or the model's own, such as foosa."),
     "hessian": Option(bool, None, "Draw from the normal approximation.", flags=["--hessian"]),
     "allow_unconverged": Option(
-        bool, None, "Use even what did not converge.", flags=["--allow-unconverged"]
+        bool, None, "Use results that did not converge.", flags=["--allow-unconverged"]
     ),
     "catch": _several(float, "TONNES", "The total catch a year."),
     "gamma": _several(float, "RATE", "The harvest rate."),

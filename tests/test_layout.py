@@ -23,7 +23,7 @@ RELEASED_COLUMNS = re.compile(r"krill_(low|escapement|depleted)")
 def without_help_texts(path):
     """Those are the texts of the commands and their options, and the public docstrings."""
     text = path.read_text(encoding="utf-8")
-    if path.parent != PACKAGE:
+    if path.parent not in (PACKAGE, PACKAGE / "api"):
         return text
     tree = ast.parse(text)
     for node in ast.walk(tree):

@@ -22,6 +22,7 @@ class _CommonKeys(TypedDict):
     seed: int | None
     settings: dict[str, Setting]
     units: dict[str, str]
+    labels: NotRequired[dict[str, str]]  # the words that figures show in place of names
     inputs: list[dict[str, str]]  # the status and source of each
     input_hashes: dict[str, str]
     versions: dict[str, str]
@@ -95,6 +96,9 @@ class ProjectionRecord(_CommonKeys):
     hessian: NotRequired[bool]  # whether the draws are from the normal approximation
     fished: NotRequired[str]  # the usual group, if absent
     exhibits: NotRequired[list[dict[str, Any]]]  # the tables that a study shows
+    charts: NotRequired[list[dict[str, Any]]]  # the captions of its figures
+    last_catch: NotRequired[dict[str, float] | None]  # the `year` and `catch` of the fit's latest
+    is_level_a_catch: NotRequired[bool]  # and not a harvest rate, or a study's own measure
     omissions: NotRequired[list[str]]  # what the risks leave out
     last_state: NotRequired[str]  # of any random effects: drawn, or at their mode
     future_changes: NotRequired[list[str]]  # of a robustness test, in words

@@ -95,11 +95,10 @@ class Result:
             return f"Projected {record['trials']:,} trials, with {years}.{doubt}"
         if record["kind"] == "comparison":
             models = self.tables["models"]
+            compared = f"Compared {len(models)} fits."
             if record["aic_refusal"]:
-                return f"Compared {len(models)} fits. There is no AIC, as {record['aic_refusal']}."
-            return (
-                f"Compared {len(models)} fits. {models.fit[models.aic.idxmin()]} has the least AIC."
-            )
+                return f"{compared} There is no AIC, because {record['aic_refusal']}."
+            return f"{compared} {models.fit[models.aic.idxmin()]} has the lowest AIC."
         words = (
             ("Simulated", "Could not be run")
             if record["kind"] == "simulation"
@@ -108,7 +107,9 @@ class Result:
         nll = "" if math.isnan(self.nll) else f" −lnL = {self.nll:.6f}"
         streaks = record["verdict"].get("streaks", ())
         missed = listing(dict.fromkeys(f"'{streak['series']}'" for streak in streaks), most=5)
-        doubt = f", but the model DOES NOT FOLLOW {missed}" if missed else ""
+        doubt = f", but the model does not follow {missed} (autocorrelated residuals)" * bool(
+            missed
+        )
         breaches = record["verdict"].get("implausible")
         if breaches:
             names = listing(dict.fromkeys(breach["name"] for breach in breaches), most=3)

@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from krillfit.core.charts import Chart
 from krillfit.core.errors import InputError, unknown
 from krillfit.core.names import Vocabulary
 from krillfit.core.rules import Rule, fixed
@@ -135,11 +136,15 @@ class Exhibit:
 
 @dataclass(frozen=True)
 class Conclusion:
-    """What a study adds to the results: `tables` are stored as CSV files, by name."""
+    """What a study adds to the results.
+
+    `tables` are stored as CSV files, by name. The report shows `exhibits` and draws `charts`.
+    """
 
     tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
     exhibits: Sequence[Exhibit] = ()
     warnings: Sequence[str] = ()
+    charts: Sequence[Chart] = ()
 
 
 @dataclass(frozen=True)

@@ -40,13 +40,18 @@ def year_spans(years: Iterable[int]) -> str:
 
 
 def number(value: float | None, digits: int = 4) -> str:
-    """`value` to `digits` significant figures, or nothing where it is missing."""
+    """`value` to `digits` significant figures, as in 854,000; or nothing where it is missing."""
     if value is None or math.isnan(value):
         return ""
     text = f"{value:.{digits}g}"
-    if min(1000, 10**digits) <= abs(float(text)) < 1e6:
-        return f"{float(text):.0f}"
+    if min(1000, 10**digits) <= abs(float(text)) < 1e15:
+        return f"{float(text):,.0f}" if abs(float(text)) >= 1e4 else f"{float(text):.0f}"
     return text.replace("e+0", "e").replace("e+", "e").replace("e-0", "e-")
+
+
+def printable(text: str) -> str:
+    """Without control characters, which could command a terminal, and which XML and TeX refuse."""
+    return "".join(letter if letter.isprintable() else " " for letter in text)
 
 
 def spelt_out(text: str) -> str:

@@ -132,4 +132,4 @@ def _shift_remark(name: str, both: pd.DataFrame) -> str:
         f"{row.name} moves from {number(row.estimate_fit, 3)} to {number(row.estimate, 3)}"
         for row in moved.itertuples()
     )
-    return f"{fit}. The estimates mirror the assumption: {listing(moves, most=4)}."
+    return f"{fit}. The estimates depend on this assumption: {listing(moves, most=4)}."

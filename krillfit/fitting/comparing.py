@@ -13,10 +13,8 @@ from krillfit.core.records import as_fit
 from krillfit.core.result import Result, observation_count, yearly
 from krillfit.core.wording import counted, listing, number
 from krillfit.fitting.records import new_result, reopen
-from krillfit.fitting.residual_checks import AUTOCORRELATED
 from krillfit.inputs.shipped import digest
 from krillfit.likelihood.families import FAMILIES
-from krillfit.modelling.plausible import IMPLAUSIBLE
 from krillfit.storage.stored_config import stored_config
 
 MOST_FITS = 8  # that can be told apart in a figure
@@ -58,6 +56,7 @@ def compare(fits: Mapping[str, Result]) -> Result:
         "seed": None,
         "settings": {},
         "units": units,
+        "labels": {name: text for r in records for name, text in r.get("labels", {}).items()},
         "inputs": list({str(each): each for r in records for each in r["inputs"]}.values()),
         "fits": {name: fit.record["fit_id"] for name, fit in fits.items()},
         "aic_refusal": refusal,
@@ -139,7 +138,7 @@ def _refusals(fits: Mapping[str, Result], models: pd.DataFrame) -> Iterator[str]
         if not np.allclose(np.sort(base.residuals.weight), np.sort(fit.residuals.weight)):
             yield f"the data differ: {both} weigh repeated observations differently"
         if counts(base) != counts(fit):
-            yield f"only one of {both} takes some data as counts, and a chance is not a density"
+            yield f"only one of {both} takes some data as counts, so the likelihoods differ in kind"
         has_effects = ["effects" in each.tables for each in (base, fit)]
         if any(has_effects) and (
             _scales(base) != _scales(fit) or (_scales(fit) and not all(has_effects))
@@ -158,11 +157,9 @@ def _refusals(fits: Mapping[str, Result], models: pd.DataFrame) -> Iterator[str]
 
 def _findings(fits: Mapping[str, Result], *, has_aic: bool) -> Iterator[Finding]:
     for name, fit in fits.items():
-        codes = {finding.code for finding in fit.findings}
         if not fit.converged:
             yield unusable("source-not-converged", f"{name}: {fit.headline}", [name])
-        elif codes & {AUTOCORRELATED, IMPLAUSIBLE}:
-            yield caution("source-doubtful", f"{name}: {fit.headline}", [name])
+        yield from (finding.within(f"In {name}") for finding in fit.findings)
     if not has_aic:
         return
     names = [name for name, fit in fits.items() if (fit.estimates.on_bound != "").any()]

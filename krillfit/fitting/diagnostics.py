@@ -262,8 +262,8 @@ def _retrospective(bench: _Bench) -> tuple[Tables, list[str]]:
         remarks.insert(
             0,
             f"Mohn's ρ and the hindcast are not given. The likelihood term "
-            f"{listing(map(repr, problem.data_terms))} has no years, so its data stay in every "
-            f"peel and hold it close to the full fit. {_TERMS_REMEDY}",
+            f"{listing(map(repr, problem.data_terms))} has no years, so its data cannot be "
+            f"removed in a retrospective analysis. {_TERMS_REMEDY}",
         )
     return joined, remarks
 
@@ -273,7 +273,7 @@ def _leave_out(bench: _Bench) -> tuple[Tables, list[str]]:
     needed = {*problem.traced.densities, VOLUME}
     names = [name for name in dict.fromkeys(problem.components) if name not in needed]
     if len(names) < 2:
-        return {}, ["There is only one data component, so none can be left out."]
+        return {}, ["There is only one data series, so none can be left out."]
     advance, parts, remarks = bench.progress("Leaving out", len(names)), [], []
     for name in names:
         _, found = bench.without((series == name).to_numpy(), [name])
@@ -356,7 +356,7 @@ def _self_test(bench: _Bench) -> tuple[Tables, list[str]]:
         )
     elif used:
         remarks[0] += (
-            f" Their {bench.level:.0%} profile intervals held the true value in "
+            f" Their {bench.level:.0%} profile intervals contained the true value in "
             f"{usable.covered.mean():.1%} of cases. This assumes that errors are independent, "
             "follow their families, and are as large as stated."
         )
@@ -365,7 +365,7 @@ def _self_test(bench: _Bench) -> tuple[Tables, list[str]]:
     ]
     if names:
         remarks.append(
-            f"The truth is on a bound for {listing(names)}, where bias is certain and coverage is "
-            "not that of the level. Move it inside with --truth."
+            f"The true value is on a bound for {listing(names)}, so the estimate is biased, and "
+            "its coverage may differ from the confidence level. Move it inside with --truth."
         )
     return {"self_test": summary.reset_index(), "self_test_replicates": replicates}, remarks

@@ -129,8 +129,8 @@ def _other_peaks(found: Estimate) -> Iterator[Finding]:
         rises = listing(f"{nll - found.best.nll:.2f}" for nll in found.other_peaks)
         yield caution(
             "several-peaks",
-            "The random effects have more than one peak, so the data allow other histories. This "
-            f"fit is on the best that was found. Others are {rises} higher in −lnL, and the "
+            "The random effects have more than one peak, so other trajectories also fit the data. "
+            f"This fit is on the best peak. Others are {rises} higher in −lnL, and the "
             "standard errors and limits leave them out.",
         )
 
@@ -173,8 +173,8 @@ def _approximation(
         )
         text = (
             "Laplace's approximation is poor here. The exact likelihood would move "
-            f"{listing(moves, most=4)} standard errors, roughly. Use `krillfit sample`, which does "
-            "not rest on it."
+            f"{listing(moves, most=4)} standard errors, roughly. Use `krillfit sample --method "
+            "nuts`, which does not use that approximation."
         )
         findings.append(caution("laplace-poor", text, [names[i] for i in poor]))
 

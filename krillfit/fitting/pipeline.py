@@ -159,7 +159,7 @@ def _result(
     appraisal = appraise(problem, found, progress)
     facts, tables = describe_run(problem, found, appraisal, options.level)
     estimates = tabulate.limits_table(problem, problem.free_quantities, found)
-    tables = {"estimates": estimates, **tables, **_search_tables(problem, found, options.level)}
+    tables = {"estimates": estimates, **tables, **_search_tables(problem, found)}
     if options.bias_correct and math.isfinite(found.best.nll):
         tables |= bias.with_corrections(problem, found.best, tables, progress)
     if others.problems and found.intervals:
@@ -178,7 +178,7 @@ def _result(
     return make_result(problem, "fit", facts | dataclasses.asdict(options), tables)
 
 
-def _search_tables(problem: Problem, found: Estimate, level: float) -> dict[str, pd.DataFrame]:
+def _search_tables(problem: Problem, found: Estimate) -> dict[str, pd.DataFrame]:
     def ends(points: Sequence[Point], **labels: object) -> pd.DataFrame:
         nlls = [point.nll for point in points]
         return tabulate.point_table(problem, [point.x for point in points], **labels, nll=nlls)
@@ -193,9 +193,8 @@ def _search_tables(problem: Problem, found: Estimate, level: float) -> dict[str,
     if found.curves:
         candidates = [*problem.free_quantities, *problem.named_quantities]
         profiled = [quantity for quantity in candidates if quantity.name in found.curves]
-        limits = tabulate.limits_table(problem, profiled, found)
         tables["profiles"] = tabulate.curve_table(problem, profiled, found)
-        tables["profile_limits"] = limits.assign(level=level)
+        tables["profile_limits"] = tabulate.curve_limits(problem, profiled, found)
     return tables
 
 
@@ -203,10 +202,10 @@ def _search_findings(problem: Problem, found: Estimate) -> Iterator[Finding]:
     if problem.config.hops:
         yield caution(
             "many-minima",
-            "This likelihood has many minima, and a lower one may have been missed. Every limit is "
-            "reached by a set of parameters that was found. A valley that was missed would widen "
-            "it; a lower minimum would lower the cut-off, and could narrow it or move it. So fits "
-            "with another --seed may give other limits.",
+            "This likelihood has many minima, and a lower one may have been missed. Each limit is "
+            "reached by a set of parameters that was found. If the search missed a valley, the "
+            "true interval is wider. If it missed a lower minimum, the interval could be narrower "
+            "or elsewhere. So fits with another --seed may give other limits.",
         )
     if found.refitted_from is not None:
         yield caution(

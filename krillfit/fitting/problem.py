@@ -228,6 +228,7 @@ def assemble(
         *notes,
         *_set_twice({k: [v] for k, v in usage.spellings.items() if k in changes.set}),
         *_unused(config, usage, changes, model.parameters),
+        *_unused_labels(config, model, [*names, *observed.series]),
     ]
 
     for clash in set(traced.terms) & {*observed.series, PRIORS}:
@@ -325,6 +326,16 @@ def _unused(
                 f"{setting} is both a setting and a parameter, and only the setting was changed. "
                 "Fix the parameter under [parameters] in the fit's TOML."
             )
+
+
+def _unused_labels(config: FitConfig, model: Model, names: Sequence[str]) -> Iterator[str]:
+    known = [*names, *model.populations, *model.observables, *model.derived, *config.derived]
+    known += [*model.regions, *(effect.name for effect in model.random)]
+    known += [area for areas in model.populations.values() for area in areas]
+    known += [axis for each in model.observables.values() for axis in each.bins or ()]
+    idle = [label for label in config.labels if not any(label in name for name in known)]
+    if idle:
+        yield f"[labels] has {listing(idle)}, but no parameter, group, area or series is so named."
 
 
 def _with_files(

@@ -60,7 +60,7 @@ def profile(
     tables = dict(result.tables)
     added = {
         "profiles": tabulate.curve_table(problem, quantities, found),
-        "profile_limits": tabulate.limits_table(problem, quantities, found).assign(level=level),
+        "profile_limits": tabulate.curve_limits(problem, quantities, found),
     }
     # At the fit's own level, these limits are at least as good as its own, so take their place.
     if level == level_of(result.record):
@@ -102,8 +102,8 @@ def named_quantities(problem: Problem, best: Point, names: Sequence[str]) -> lis
     random = [quantity.name for quantity in wanted if quantity not in quantities]
     if random:
         raise InputError(
-            f"{listing(random)} rests on random effects, whose variance a profile would leave out. "
-            "List it under [derived] for delta-method limits, or use `krillfit sample`."
+            f"{listing(random)} depends on random effects, whose variance a profile would leave "
+            "out. List it under [derived] for delta-method limits, or use `krillfit sample`."
         )
     return quantities
 

@@ -70,6 +70,7 @@ def make_result(
         **facts,
         "settings": dict(problem.settings),
         "units": dict(problem.model.units),
+        "labels": {**problem.model.labels, **problem.config.labels},
         "inputs": _provenance(problem, names),
     }
     return dataclasses.replace(

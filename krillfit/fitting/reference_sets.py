@@ -287,8 +287,8 @@ def _findings(summary: pd.DataFrame) -> Iterator[Finding]:
         )
     for series, rows in grouped(weighted, "misfit"):
         cause = (
-            f"The residuals of {series} are far larger than their stated error, or run in streaks, "
-            "in"
+            f"The residuals of {series} are far larger than their stated error, or are "
+            "autocorrelated, in"
         )
         remedy = "To leave a member out, give it a weight of 0."
         yield about(rows, "member-misfit", cause, f"{still}. {remedy}")

@@ -64,8 +64,8 @@ def check_residuals(residuals: pd.DataFrame) -> ResidualChecks:
     others = sorted(faint.difference(missed))
     if others:
         text = (
-            f"The residuals of {listing(map(repr, others))} run in streaks too, but less clearly: "
-            "they fail a test at 5%, as some sound series will."
+            f"The residuals of {listing(map(repr, others))} may also be autocorrelated. They "
+            "fail a test at the 5% level, which can happen by chance."
         )
         found.append(caution("weak-autocorrelation", text, others))
     return ResidualChecks(misfit, streaky, found)
@@ -73,15 +73,16 @@ def check_residuals(residuals: pd.DataFrame) -> ResidualChecks:
 
 def _missed_pattern(own: Sequence[Streak], ratio: float | None) -> str:
     places = (
-        f"{each.runs} runs in {each.years} years and a lag-1 autocorrelation of "
-        f"{each.autocorrelation:.2f} for {each.place}"
+        f"{each.autocorrelation:.2f} for {each.place}, with {each.runs} runs of one sign in "
+        f"{each.years} years"
         for each in own
     )
     size = f" They are also {number(ratio, 2)} times its stated error." if ratio else ""
     return (
-        f"The model does not follow '{own[0].series}': its residuals run in streaks, with "
-        f"{listing(places, most=3)}.{size} The trajectory misses a pattern in the data, and the "
-        "intervals are too narrow. Look at the fit to this series before using any estimate."
+        f"The model does not follow '{own[0].series}': its residuals are autocorrelated. Their "
+        f"lag-1 autocorrelation is {listing(places, most=3)}.{size} The trajectory misses a "
+        "pattern in the data, so the intervals are too narrow. Look at the figure of this series "
+        "before you use any estimate."
     )
 
 

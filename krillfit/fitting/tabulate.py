@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from krillfit.core.charts import Chart
 from krillfit.core.errors import InputError, unknown
 from krillfit.core.intervals import Interval, cutoff
 from krillfit.core.labels import ALL_AREAS
-from krillfit.core.model import Chart, Flags, Floats
+from krillfit.core.model import Flags, Floats
 from krillfit.core.names import split
 from krillfit.fitting.problem import Problem
 from krillfit.inference.estimate import Estimate
@@ -108,13 +109,20 @@ def limits_table(problem: Problem, quantities: Sequence[Quantity], found: Estima
         table.loc[is_random, ["lower", "upper"]] = delta_limits(values, errors, found.level)[
             is_random
         ]
-        table.loc[is_random, "note"] = "delta-method limits, as it rests on random effects"
+        table.loc[is_random, "note"] = "delta-method limits, as it depends on random effects"
     known = {p.name: p.published for p in problem.space.parameters if p.published}
     published = {name: known[name] for name in table.name if name in known}
     if published:
         beside = pd.DataFrame(published, index=["published", "published_lower", "published_upper"])
         table = table.join(beside.T, on="name")
     return table
+
+
+def curve_limits(problem: Problem, quantities: Sequence[Quantity], found: Estimate) -> pd.DataFrame:
+    """The limits of each profile curve, with the prior that a parameter's is drawn against."""
+    priors = {parameter.name: str(prior_of(parameter)) for parameter in problem.space.free}
+    table = limits_table(problem, quantities, found)
+    return table.assign(level=found.level, prior=[priors.get(name, "") for name in table.name])
 
 
 def _note(name: str, interval: Interval | None, found: Estimate) -> str:

@@ -230,6 +230,7 @@ class FitConfig(ConfigSection):
     observations: list[Annotated[ObservationSource, shorthand("file")]] = []
     regions: dict[str, list[str | int]] = {}
     derived: dict[str, str] = {}
+    labels: dict[str, str] = {}  # the words that figures show in place of names
     varying: list[Varying] = []
     plausible: list[PlausibleEntry] = []
     alternatives: list[Alternative] = []

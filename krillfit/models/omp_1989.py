@@ -13,10 +13,11 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import brentq
 
+from krillfit.core.charts import Chart, Curve
 from krillfit.core.future import Future
 from krillfit.core.labels import ALL_AREAS
 from krillfit.core.measures import UNFISHED_STRATEGY
-from krillfit.core.model import Model
+from krillfit.core.model import Floats, Model
 from krillfit.core.rules import Monitoring, fixed
 from krillfit.core.study import (
     Case,
@@ -46,6 +47,7 @@ _TABLE_1 = {0.0: [0], 0.5: [5, 10, 15, 20, 25, 30], 1.0: [5, 10, 15, 20, 25]}
 _TABLE_1 |= {2.0: [5, 10, 15, 20], 4.0: [5, 10, 15]}
 _TABLE_2 = {0.5: [20, 25], 1.0: [15, 20], 2.0: [10, 15], 4.0: [5]}
 _MAIN = (2.0, 15)
+_KERNEL_SD = 0.04  # as in the paper's figures
 _STATISTICS = ("C_av", "C_20", "B21_K", "Bmin_K", "P_redn")
 _INPUTS = [
     ("published", "All parameters, the catch rule and the trials: Butterworth (1989)."),
@@ -225,7 +227,53 @@ def _conclusion(mortality: float, found: Sequence[Statistics], *, is_paper: bool
         "statistics": statistics.drop(columns="strategy") if is_paper else statistics,
         "calibration": pd.DataFrame([calibration(mortality)]),
     }
-    return Conclusion(tables, exhibits(tables))
+    return Conclusion(tables, exhibits(tables), charts=_density_charts(found))
+
+
+def _density_charts(found: Sequence[Statistics]) -> list[Chart]:
+    """The paper's Figures 1 and 2, for the full stock."""
+    runs = [run for run in found if run.case == "full"]
+    unfished = next(run for run in runs if run.scenario.strategy == UNFISHED_STRATEGY)
+    fished = {
+        f"C_c = {run.scenario.level:g}, {run.scenario.strategy}": run
+        for run in runs
+        if run.scenario.is_main and run is not unfished
+    }
+    final, lowest = "Final biomass, B₂₁/K", "Lowest biomass, Bₘᵢₙ/K"
+    names = {"B21_K": final, "Bmin_K": lowest}
+    method = f"The curves are kernel densities of the trials, with a bandwidth of {_KERNEL_SD}."
+    alone = [_density(title, unfished.values[name], "") for name, title in names.items()]
+    compared = [
+        _density(label.replace("C_c", "Cc").replace("c_r", "cr"), run.values[name], title)
+        for name, title in names.items()
+        for label, run in {"No fishing": unfished, **fished}.items()
+    ]
+    axes = ("Biomass, relative to the unfished mean K", "Probability density")
+    return [
+        Chart(
+            "The final and the lowest biomass, without fishing",
+            f"As Figure 1 of Butterworth (1989). The lowest is over 20 years. {method}",
+            *axes,
+            alone,
+        ),
+        Chart(
+            "The final and the lowest biomass, with and without fishing",
+            "As Figure 2 of Butterworth (1989). Cc is the first catch ceiling, in million tonnes, "
+            f"and cr is its yearly increase. {method}",
+            *axes,
+            compared,
+        ),
+    ]
+
+
+def _density(label: str, values: Floats, panel: str) -> Curve:
+    """A Gaussian kernel is reflected at zero, since no biomass is negative."""
+    x = np.arange(0, max(2, np.quantile(values, 0.999) + 3 * _KERNEL_SD), _KERNEL_SD / 4)
+    heights = [
+        np.exp(-0.5 * ((np.array([[at], [-at]]) - values) / _KERNEL_SD) ** 2).sum() for at in x
+    ]
+    area = len(values) * _KERNEL_SD * math.sqrt(2 * math.pi)
+    return Curve(label, x, np.array(heights) / area, panel=panel)
 
 
 def exhibits(tables: Mapping[str, pd.DataFrame]) -> list[Exhibit]:

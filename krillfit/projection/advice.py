@@ -229,7 +229,7 @@ def local_findings(largest: pd.DataFrame, places: Places) -> Iterator[Finding]:
         yield caution(
             "local-depletion",
             f"The largest catch depletes {places.fished} locally, as the stated risk is only for "
-            "its total. In the median trial, the share of unfished that is left is "
+            "its total. Relative to no fishing, the median stock that is left is "
             f"{listing(texts)}.",
             rows.lowest_area.unique(),
         )

@@ -72,7 +72,7 @@ def findings(evidence: Evidence, role: str) -> Iterator[Finding]:
         return
     faults = [] if evidence.has_data else ["has no data"]
     if evidence.fixed:
-        faults.append(f"rests on fixed values ({listing(evidence.fixed, most=6)})")
+        faults.append(f"depends on fixed values ({listing(evidence.fixed, most=6)})")
     text = f"{evidence.stock} {role}, but it {' and '.join(faults)}."
     if not evidence.has_data:
         text += " So its risk follows from assumptions, and not from observations."

@@ -25,6 +25,11 @@ from krillfit.modelling.loading import check_model
 from krillfit.projection.last_states import LastState
 from krillfit.projection.simulator import values_of
 
+# These concern a fit's intervals or checks, which a projection does not use.
+_OF_THE_FIT_ALONE = (
+    *("profile-stopped", "bands-stopped", "refitted", "on-kink"),
+    *("weak-autocorrelation", "no-residuals", "not-simulated"),
+)
 _MOST_STATES = 10_000  # each is held in memory; more trials than this share them
 _STATE_STREAM = 2**31  # of random numbers, apart from the streams of the trials
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
@@ -134,8 +139,13 @@ def _conditioned(
 
 
 def _inherited(name: str, problem: Problem, result: Result) -> list[Finding]:
+    """The warnings of the fit that affect its projection."""
     own = [*result.findings, *implausibilities(result, lambda: problem)]
-    return [finding.within(f"In {name}") for finding in own]
+    return [
+        finding.within(f"In {name}")
+        for finding in own
+        if finding.severity != "note" and finding.code not in _OF_THE_FIT_ALONE
+    ]
 
 
 def _one_run(

@@ -14,12 +14,14 @@ from krillfit.core import exhibits, findings, limits
 from krillfit.core.errors import InputError
 from krillfit.core.findings import Finding
 from krillfit.core.measures import RULE_RISK
+from krillfit.core.model import Model
 from krillfit.core.progress import Progress
 from krillfit.core.records import as_fit
 from krillfit.core.result import Result
 from krillfit.core.study import Conclusion, Request, Scenario, Statistics, Study
 from krillfit.core.workers import Workers
 from krillfit.fitting.records import new_result
+from krillfit.fitting.tabulate import chart_table
 from krillfit.inputs import shipped
 from krillfit.inputs.model_inputs import Inputs, Usage
 from krillfit.inputs.rule_files import RuleFile
@@ -50,7 +52,10 @@ from krillfit.projection.strategies import StrategyFile
 from krillfit.projection.trial_runs import Outcome
 from krillfit.storage import csv_tables
 
-_OWN_TABLES = (*risk_tables.NAMES, *conclusions.NAMES, *decision_rule.NAMES, trajectories.TABLE)
+_OWN_TABLES = (
+    *(*risk_tables.NAMES, *conclusions.NAMES, *decision_rule.NAMES),
+    *(trajectories.TABLE, "charts"),
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -106,6 +111,8 @@ def project(
     if options.trajectories:
         advised[trajectories.TABLE] = trajectories.table(outcomes[-len(sources) :])
     tables = _with_remarks(tables | advised, strategies)
+    captions, numbers = chart_table(conclusion.charts)
+    tables |= {"charts": numbers} if captions else {}
     model = sources[0].first.model
     runaways = {each.of: each.upper for each in model.plausible if each.per == START}
     found = [
@@ -138,10 +145,11 @@ def project(
         "risk_groups": goal.groups if goal else [],
         "fishing_years": experiment.fishing_years,
         "recovery_years": experiment.recovery_years,
-        **_labels(study, experiment, model.units),
+        **_labels(study, experiment, model, subject.results),
         "is_averaged": _is_averaged(study, experiment),
         "omissions": _omissions(study, sources, uncertainty),
         "exhibits": list(map(exhibits.as_entry, conclusion.exhibits)),
+        "charts": captions,
         "settings": settings.usage.settings,
         "inputs": _provenance(study, strategies, subject.results, settings.usage),
         "outcome_hash": shipped.digest(csv_tables.to_csv(tables["summary"])),
@@ -305,16 +313,35 @@ def _caveats(strategies: Sequence[Strategy]) -> Iterator[Finding]:
             yield findings.caution("strategy-caveat", text, [each.name])
 
 
-def _labels(study: Study, experiment: Experiment, units: Mapping[str, str]) -> dict[str, Any]:
-    first = experiment.ensembles[0]
-    unit = study.catch_unit or units.get("catch", units.get(first.places.fished, "units"))
-    usual = "Harvest rate γ" if first.scenarios[0].is_rate else f"Total catch limit ({unit} a year)"
+def _labels(
+    study: Study, experiment: Experiment, model: Model, results: Mapping[str, Result]
+) -> dict[str, Any]:
+    """What the report needs for its axes."""
+    first, units = experiment.ensembles[0], model.units
+    fished, is_rate = first.places.fished, first.scenarios[0].is_rate
+    unit = study.catch_unit or units.get("catch", units.get(fished, "units"))
+    usual = "Harvest rate γ" if is_rate else f"Total catch limit ({unit} a year)"
+    is_same_unit = units.get(f"{fished}_catch", units.get(fished, "units")) == unit
+    labels = dict(model.labels)
+    for result in results.values():
+        labels |= result.record.get("labels", {})
     return {
         "level_label": study.level_label or usual,
+        "is_level_a_catch": not (is_rate or study.level_label),
         "catch_unit": unit,
+        "last_catch": _last_catch(model, fished) if is_same_unit else None,
         "units": units,
-        "fished": first.places.fished,
+        "labels": labels,
+        "fished": fished,
     }
+
+
+def _last_catch(model: Model, fished: str) -> dict[str, float] | None:
+    totals = np.atleast_2d(model.catches.get(fished, 0)).sum(axis=0)
+    if not totals.any():
+        return None
+    last = np.flatnonzero(totals)[-1]
+    return {"year": int(model.years[last]), "catch": float(totals[last])}
 
 
 def _omissions(study: Study, sources: Sequence[Source], uncertainty: Uncertainty) -> list[str]:

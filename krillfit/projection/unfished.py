@@ -31,7 +31,7 @@ def findings(risks: Mapping[str, pd.DataFrame], runaways: Mapping[str, float]) -
     if collapsed:
         yield caution(
             "not-scored",
-            "Already collapsed in the fit, and so marked and not scored: "
+            "These stocks had already collapsed in the fit, so their risks are not scored: "
             f"{listing(collapsed, most=12)}. Where that holds for only some parameter sets, the "
             "others are scored.",
             collapsed,
@@ -45,8 +45,8 @@ def findings(risks: Mapping[str, pd.DataFrame], runaways: Mapping[str, float]) -
     if falling:
         yield caution(
             "unfished-collapse",
-            f"Even unfished, these fall to under {COLLAPSE:.0%} of their first size in the median "
-            f"trial: {listing(falling, most=12)}. Their size relative to unfished says little.",
+            f"Even without fishing, these fall to under {COLLAPSE:.0%} of their first size in the "
+            f"median trial: {listing(falling, most=12)}. Their risks have little meaning.",
             falling,
         )
     most = np.array([runaways.get(group, np.inf) for group in ends.group])
@@ -54,8 +54,8 @@ def findings(risks: Mapping[str, pd.DataFrame], runaways: Mapping[str, float]) -
     if rising:
         yield caution(
             "unfished-runaway",
-            "Even unfished, these run away in the median trial, past the plausible multiple of "
-            f"their first size: {listing(rising, most=12)}. Their risks say little.",
+            "Without fishing, these grow beyond their plausible range in the median trial: "
+            f"{listing(rising, most=12)}. Their risks have little meaning.",
             rising,
         )
 
@@ -79,8 +79,8 @@ def drift(outcomes: Sequence[Outcome]) -> Iterator[Finding]:
         ends_at = listing((f"{name}, at {text}" for name, text in texts.items()), most=12)
         yield caution(
             "unfished-drift",
-            "Even unfished, the future drifts far from the fitted past. In the median trial, these "
-            f"totals end outside the range of their past values: {ends_at}. The data say nothing "
-            "of such a state, so the risks rest on the model's assumptions.",
+            "Even without fishing, the future drifts far from the fitted past. In the median "
+            f"trial, these totals end outside the range of their past values: {ends_at}. The data "
+            "say nothing of such a state, so the risks depend on the model's assumptions.",
             texts,
         )

@@ -19,7 +19,7 @@ def rule_figures(tables: Mapping[str, pd.DataFrame], unit: str) -> Iterator[Pict
         return
     panels_of = {
         "gamma1": ("risk", RULE_RISK, f"Chance of falling under {RULE_LOW:.0%} of SSB0"),
-        "gamma2": ("escapement", RULE_ESCAPEMENT, "Median final spawning stock, over SSB0"),
+        "gamma2": ("escapement", RULE_ESCAPEMENT, "Median final spawning stock, relative to SSB0"),
     }
     for strategy, curves in tables["decision_rule_curves"].groupby("strategy", sort=False):
         rule = tables["decision_rule"][tables["decision_rule"].strategy == strategy]
@@ -37,8 +37,8 @@ def rule_figures(tables: Mapping[str, pd.DataFrame], unit: str) -> Iterator[Pict
         named = f": {strategy}" if len(rule) < len(tables["decision_rule"]) else ""
         yield panels.picture(
             f"The two criteria of the decision rule{named}",
-            "Each dot is one catch that was tried. The catch limit is the lower of the two upright "
-            "lines. SSB0 is the median spawning stock before exploitation.",
+            "Each dot is one catch that was tried. The catch limit is the lower of the two "
+            "vertical lines. SSB0 is the median spawning stock before exploitation.",
             curves,
         )
 
@@ -56,7 +56,7 @@ def assumption_figures(effects: pd.DataFrame | None, level_label: str) -> Iterat
         yield panels.picture(
             f"Which assumption moves the largest catch most: {title}",
             "Each dot is the largest catch under one choice, as a weighted mean of the members "
-            "that make it. The widest bar is at the top. An open dot is the highest level that was "
+            "that make it. The widest bar is at the top. An open dot is the highest total that was "
             "tried, and the largest catch is higher still.",
             rows,
         )

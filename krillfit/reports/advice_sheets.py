@@ -109,10 +109,10 @@ def _largest_catch(
     return ShownTable(
         "The largest catch",
         sheet(shown, columns, 3),
-        f"The largest level at which the risk of depletion is at most {percent(table.risk[0])} for "
-        f'{stocks}.{pooled} {_ERROR} "Over" gives the highest level tried. What is left is a share '
-        "of unfished, in the median trial. Caps in tonnes do not rise with the level. A stock that "
-        "has collapsed already is not scored.",
+        f"The largest total at which the risk of depletion is at most {percent(table.risk[0])} for "
+        f'{stocks}.{pooled} {_ERROR} "Over" gives the highest total that was tried. The stock that '
+        "is left is relative to no fishing, in the median trial. Caps in tonnes do not rise with "
+        "the total. A stock that has collapsed already is not scored.",
     )
 
 

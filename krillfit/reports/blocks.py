@@ -30,7 +30,17 @@ class Remarks:
     texts: Sequence[str]
 
 
-Block = str | ShownTable | Remarks | Banner | Picture
+@dataclass(frozen=True)
+class Paragraph:
+    heading: str
+    text: str
+
+
+def caption_of(kind: str, number: int, block: Picture | ShownTable) -> str:
+    return f"{kind} {number}. {block.title.rstrip('.')}. {block.caption}".strip()
+
+
+Block = str | Paragraph | ShownTable | Remarks | Banner | Picture
 
 
 @dataclass(frozen=True)

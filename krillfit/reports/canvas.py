@@ -4,7 +4,7 @@ import base64
 import contextlib
 import io
 import math
-import re
+import textwrap
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -24,7 +24,14 @@ from matplotlib.collections import Collection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
-from matplotlib.ticker import Formatter, FuncFormatter, MaxNLocator, NullLocator
+from matplotlib.ticker import (
+    FixedFormatter,
+    FixedLocator,
+    Formatter,
+    FuncFormatter,
+    MaxNLocator,
+    NullLocator,
+)
 from PIL import Image
 
 from krillfit.core.errors import shorten
@@ -54,8 +61,12 @@ _MARKERS, _HATCHES = "osD^v<>Pp*h", ("", "////", "....", "\\\\\\\\", "xxxx", "--
 _WIDTH = 7.2  # inches
 _DOTS_AN_INCH, _PRINT_DOTS = 170, 300
 _LEGEND_LETTER, _LEGEND_KEY, _LEGEND_ROW = 0.06, 0.42, 0.14  # inches
-_MOST_ENTRIES, _LONGEST_ENTRY = 24, 34
+_MOST_ENTRIES, _LONGEST_ENTRY = 60, 48
+MOST_NAMED_LINES, MOST_NAMED_ROWS = 24, 55  # in one panel
 _MOST_PANELS = 24
+_GAP = 0.46  # inches between panels
+_TITLE_LETTERS, _TITLE_LINES = 16.5, 3  # in an inch; and at most
+_SUFFIXES = " On the axes, k stands for 10³, M for 10⁶, bn for 10⁹ and tn for 10¹²."
 _UNNAMED, _UNLISTED = "_child", "_unlisted "  # how labels start that stay out of the legend
 _STYLE_LOCK = threading.RLock()
 _STYLE = {
@@ -150,26 +161,26 @@ class Panels:
         columns = columns or (count if count <= 4 else 3 if count in (5, 6, 9) else 4)
         rows = math.ceil(count / columns)
         panel_height = height or {1: 2.6, 2: 2.1, 3: 1.6}.get(columns, 1.35 if rows == 1 else 1.05)
-        second_line = 0.12 * any("\n" in title for title in titles)
-        gap, top, bottom = 0.46 + second_line, 0.55 + second_line, 0.45
+        panel_width = (_WIDTH - left - 0.15 - (columns - 1) * _GAP) / columns
+        room = int((panel_width + 0.1) * _TITLE_LETTERS)
+        wrapped = [_title_lines(title, room) for title in titles]
+        more_lines = 0.12 * (max(map(len, wrapped), default=1) - 1)
+        gap, top, bottom = _GAP + more_lines, 0.55 + more_lines, 0.45
         total = rows * panel_height + (rows - 1) * gap + top + bottom
         self.figure = Figure(figsize=(_WIDTH, total), dpi=_DOTS_AN_INCH)
         FigureCanvasAgg(self.figure)
-        panel_width = (_WIDTH - left - 0.15 - (columns - 1) * gap) / columns
         self.axes: list[Axes] = []
-        for i, title in enumerate(titles):
+        for i, (title, lines) in enumerate(zip(titles, wrapped, strict=True)):
             row, column = divmod(i, columns)
             x, y = (
-                left + column * (panel_width + gap),
+                left + column * (panel_width + _GAP),
                 total - top - panel_height - row * (panel_height + gap),
             )
             place = (x / _WIDTH, y / total, panel_width / _WIDTH, panel_height / total)
             axes = self.figure.add_axes(BareAxes(self.figure, place))
-            most = int((panel_width + (0.1 if column + 1 == columns else gap - 0.1)) * 15.8)
-            lines = [shorten(line, int(most * 1.25)) for line in title.split("\n", 1)]
-            size = 8 * min(1, most / max(1, *map(len, lines)))
+            size = 8 * min(1, room / max(1, *map(len, lines)))
             axes.set_title("\n".join(lines), loc="left", fontsize=size)
-            axes.set_label(re.sub("(?<![_ ])\n", ", ", title).replace("\n", ""))
+            axes.set_label(title.replace("\n", ", "))
             for axis, length, least in (
                 (axes.xaxis, panel_width, 3),
                 (axes.yaxis, panel_height * 1.5, 4),
@@ -206,6 +217,8 @@ class Panels:
             for text, label in zip(legend.get_texts(), labels, strict=True):
                 text.set_text(label)
 
+        if any(_has_suffixes(axis) for axes in self.axes for axis in (axes.xaxis, axes.yaxis)):
+            caption += _SUFFIXES
         names = [*shown, *(str(axes.get_label()) for axes in self.axes)]
         undrawn = [name for name in dict.fromkeys(names) if not fonts.can_draw(name)]
         if undrawn:
@@ -224,6 +237,22 @@ class Panels:
             axes.set_position((x, y * share, width, height * share))
         for text in self.figure.texts:
             text.set_y(text.get_position()[1] * share)
+
+
+def _title_lines(title: str, room: int) -> list[str]:
+    """A title that is a little too long for one line gets smaller letters, and not another line."""
+    width = int(1.1 * room)
+    lines = [line for part in title.split("\n") for line in textwrap.wrap(part, width)]
+    if len(lines) > _TITLE_LINES:
+        lines[_TITLE_LINES - 1 :] = [shorten(" ".join(lines[_TITLE_LINES - 1 :]), width)]
+    return lines or [""]
+
+
+def _has_suffixes(axis: Axis) -> bool:
+    if not isinstance(axis.get_major_formatter(), _CompactLabels):
+        return False
+    limits = axis.axes.get_xlim() if axis is axis.axes.xaxis else axis.axes.get_ylim()
+    return max(map(abs, limits)) >= 1000
 
 
 def _legend_columns(labels: Sequence[str]) -> int:
@@ -295,8 +324,17 @@ def area_style(index: int) -> dict[str, Any]:
     return {"facecolor": colour(index), "edgecolor": "white", "lw": 0.3, "hatch": hatch}
 
 
-def spaced(name: str) -> str:
-    return name[:1].upper() + name[1:].replace("_", " ")
+def names_panel(names: Sequence[str], x_label: str) -> Panels:
+    """One panel, with a row for each name. The first is at the top, where y is 0."""
+    shown = [shorten(name, 48) for name in names]
+    left, height = 0.25 + 0.058 * max(map(len, shown)), 0.2 + 0.135 * len(shown)
+    panels = Panels([""], x_label, "", left=left, height=height)
+    (axes,), rows = panels.axes, range(len(shown))
+    axes.hlines(rows, 0, 1, "#e4e4e4", lw=0.5, zorder=0, transform=axes.get_yaxis_transform())
+    axes.set_ylim(len(shown) - 0.4, -0.6)
+    axes.yaxis.set_major_locator(FixedLocator(rows))
+    axes.yaxis.set_major_formatter(FixedFormatter(shown))
+    return panels
 
 
 def whiskers(axes: Axes, x: np.ndarray, low: np.ndarray, high: np.ndarray, **style: object) -> None:

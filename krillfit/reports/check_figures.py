@@ -8,16 +8,22 @@ from matplotlib.axes import Axes
 
 from krillfit.reports import canvas
 from krillfit.reports.canvas import FAINT, INK, MODEL, OBSERVED, Panels, Picture, colour
+from krillfit.reports.density_figures import profile_likelihood
 from krillfit.reports.fit_figures import value_axis
+from krillfit.reports.labels import Labels
 
 
 def posterior_figures(
-    densities: pd.DataFrame, summary: pd.DataFrame, profiles: pd.DataFrame | None, linear: set[str]
+    densities: pd.DataFrame,
+    summary: pd.DataFrame,
+    profiles: pd.DataFrame | None,
+    linear: set[str],
+    labels: Labels,
 ) -> Iterator[Picture]:
     by_name = dict(iter(densities.groupby("name", sort=False)))
     curves = {} if profiles is None else dict(iter(profiles.groupby("name", sort=False)))
     for page in canvas.pages(list(summary.name)):
-        panels = Panels(page, "Value", "Density")
+        panels = Panels(list(map(labels.with_unit, page)), "Value", "Density")
         for axes, name in zip(panels.axes, page, strict=True):
             bins, is_log = by_name[name], name not in linear
             edges = np.append(bins["from"], bins.to.iloc[-1])
@@ -46,13 +52,8 @@ def posterior_figures(
 def _draw_profile(
     axes: Axes, curve: pd.DataFrame, edges: np.ndarray, posterior: np.ndarray, *, is_log: bool
 ) -> None:
-    x, edges = (np.log(values) if is_log else values for values in (curve.value.to_numpy(), edges))
-    fine = np.linspace(x[0], x[-1], 200)
-    # The signed root of −lnL is nearly straight, so a coarse curve interpolates well in it.
-    root = np.sqrt(curve.delta_nll.clip(lower=0).to_numpy()) * np.sign(
-        x - x[curve.delta_nll.argmin()]
-    )
-    likelihood = np.exp(-(np.interp(fine, x, root) ** 2))
+    fine, likelihood = profile_likelihood(curve, is_log=is_log)
+    edges = np.log(edges) if is_log else edges
     mass = np.ptp(
         np.interp(fine[[0, -1]], edges, np.append(0, np.cumsum(posterior * np.diff(edges))))
     )
@@ -66,17 +67,19 @@ def _draw_profile(
         )
 
 
-def trace_figures(draws: pd.DataFrame, summary: pd.DataFrame) -> Iterator[Picture]:
+def trace_figures(draws: pd.DataFrame, summary: pd.DataFrame, labels: Labels) -> Iterator[Picture]:
     worst = list(summary.sort_values("rhat", ascending=False, na_position="first").name[:4])
-    panels = Panels(worst, "Draw", "Value")
+    panels = Panels(list(map(labels.with_unit, worst)), "Draw", "Value")
     for axes, name in zip(panels.axes, worst, strict=True):
         for chain, rows in draws.groupby("chain"):
+            x, y = rows.draw.to_numpy(), rows[f"at {name}"].to_numpy()
             axes.plot(
-                rows.draw.to_numpy(), rows[f"at {name}"].to_numpy(), lw=0.3, color=colour(chain - 1)
+                x, y, lw=0.3, color=colour(chain - 1), label=canvas.unlisted(f"Chain {chain}")
             )
+            axes.plot([], [], color=colour(chain - 1), label=f"Chain {chain}")  # a bolder key
         canvas.use_compact_labels(axes.yaxis)
     yield panels.picture(
-        "Chains", "The parameters with the highest R-hat. Sound chains overlap throughout."
+        "Chains", "The parameters with the highest R-hat. Converged chains overlap throughout."
     )
 
 
@@ -91,7 +94,7 @@ def waterfall(jitter: pd.DataFrame, nll: float) -> Picture:
     canvas.use_compact_labels(axes.yaxis)
     canvas.use_year_labels(axes.xaxis)
     return panels.picture(
-        "Waterfall",
+        "Fits from jittered starts",
         "Each step is another minimum. A point under zero is a better fit than this one.",
     )
 
@@ -101,11 +104,13 @@ def group_totals(table: pd.DataFrame) -> pd.DataFrame:
     return table[(table.area == "all") | (table.groupby("group").area.transform("nunique") == 1)]
 
 
-def retrospective_figures(runs: pd.DataFrame, rho: pd.DataFrame) -> Iterator[Picture]:
+def retrospective_figures(
+    runs: pd.DataFrame, rho: pd.DataFrame, labels: Labels
+) -> Iterator[Picture]:
     rhos = group_totals(rho).set_index("group").rho
     for page in canvas.pages(list(group_totals(runs).groupby("group", sort=False))):
         titles = [
-            group + ("" if np.isnan(rhos[group]) else f", ρ = {rhos[group]:.2f}")
+            labels.with_unit(group) + ("" if np.isnan(rhos[group]) else f", ρ = {rhos[group]:.2f}")
             for group, _ in page
         ]
         panels = Panels(titles, "Year", "Total over all areas")
@@ -137,7 +142,7 @@ def retrospective_figures(runs: pd.DataFrame, rho: pd.DataFrame) -> Iterator[Pic
             canvas.use_compact_labels(axes.yaxis)
         yield panels.picture(
             "Retrospective",
-            "The fit with its latest years of data peeled off. Mohn's ρ is the mean relative "
+            "The fit without its latest years of data. Mohn's ρ is the mean relative "
             "error at the dots. A peel is left out of ρ where its data leave that value "
-            "undetermined, or no estimate acts on it.",
+            "undetermined, or where no estimate affects it.",
         )

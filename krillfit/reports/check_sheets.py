@@ -16,7 +16,7 @@ from krillfit.reports.sheets import Sheet, percent, sheet
 TITLES = {
     "jitter": "Jitter",
     "retrospective": "Retrospective",
-    "leave-out": "Leaving out a component",
+    "leave-out": "Leaving out each series",
     "self-test": "Self-test",
     "effects": "Checks of the random effects",
 }
@@ -30,7 +30,7 @@ def posterior_verdict(result: Result) -> list[str]:
     if not is_nuts:
         method = f"the mixture sampler, at {facts['thinning']:,} moves a draw"
     why = facts.get("reason")
-    remarks = [f"Sampled by {method}, as {why}." if why else f"Sampled by {method}."]
+    remarks = [f"Sampled by {method}, because {why}." if why else f"Sampled by {method}."]
     if not facts["converged"]:
         return [
             f"The chains have NOT CONVERGED, so their draws are not a posterior ({run}).",
@@ -41,10 +41,10 @@ def posterior_verdict(result: Result) -> list[str]:
         remarks.append(
             f"The posterior lies far from the best fit: its median −lnL is "
             f"{number(facts['median_nll'], 3)} and its least {number(facts['least_nll'], 3)}, "
-            f"against {number(result.nll, 3)}. A profile follows the best fit, however few "
-            "parameter sets come near it. A posterior weighs fit by prior and by volume, and with "
-            f"{len(summary)} parameters nearly all the volume is among poorer fits. So the two "
-            "intervals can rightly differ, and where they do, the answer rests on the priors."
+            f"against {number(result.nll, 3)}. A profile follows the best fit, even if few "
+            "parameter sets come near it. A posterior also counts how many parameter sets fit, and "
+            f"with {len(summary)} parameters nearly all of them fit less well. So the two "
+            "intervals can differ. Where they do, the answer depends on the priors."
         )
     remarks += [each.text for each in result.findings if each.code == "posterior-conflict"]
     divergences = f", and divergences {facts['divergences']:.2%}" if is_nuts else ""
@@ -98,7 +98,7 @@ def diagnostic_tables(result: Result, check: str) -> Iterator[ShownTable]:
             )
         )
         columns = {
-            "series": "Component",
+            "series": "Series",
             "count": "Peeled values predicted",
             "bias": "Mean log error",
             "rms": "RMS log error",
@@ -108,7 +108,7 @@ def diagnostic_tables(result: Result, check: str) -> Iterator[ShownTable]:
             "Errors in the peeled years", sheet(errors[errors["count"] > 0], columns, 3)
         )
     if check == "retrospective" and "hindcast" in tables:
-        columns = {"series": "Component", "count": "Values", "mae": "Mean absolute error"}
+        columns = {"series": "Series", "count": "Values", "mae": "Mean absolute error"}
         yield ShownTable(
             "Hindcast skill",
             sheet(
@@ -127,7 +127,7 @@ def diagnostic_tables(result: Result, check: str) -> Iterator[ShownTable]:
         headings = ["Name", "All data", *(f"Without {name}" for name in parts)]
         rows = list(zip(first.name, *texts, strict=True))
         yield ShownTable(
-            "Estimates without each component", Sheet(headings, rows, [False] + [True] * len(cells))
+            "Estimates without each series", Sheet(headings, rows, [False] + [True] * len(cells))
         )
     if check == "self-test" and "self_test" in tables:
         columns = {

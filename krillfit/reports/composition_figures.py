@@ -9,6 +9,7 @@ from matplotlib.axis import Axis
 
 from krillfit.reports import canvas
 from krillfit.reports.canvas import MODEL, OBSERVED, Panels, Picture
+from krillfit.reports.labels import Labels
 
 _BUBBLE = 22  # square points, for a residual of 1
 
@@ -24,12 +25,15 @@ def with_bins_as_areas(table: pd.DataFrame) -> pd.DataFrame:
     return table.assign(area=table.area + (", " + table.bin).where(table.bin != "", ""))
 
 
-def composition_figures(residuals: pd.DataFrame, binned: pd.DataFrame) -> Iterator[Picture]:
+def composition_figures(
+    residuals: pd.DataFrame, binned: pd.DataFrame, labels: Labels
+) -> Iterator[Picture]:
     rows, axis_of = residuals[is_composition(residuals)], binned.groupby("group").axis.first()
     tracks = rows.groupby(["series", "group", "area"], sort=False)
     for (series, group, area), own in tracks:
         is_shared = (rows.series == series).sum() > len(own)
-        name, axis = f"{series} in {area}" if is_shared else str(series), str(axis_of[group])
+        name = labels.words(series) + f" in {labels.words(area)}" * bool(is_shared)
+        axis = labels.words(axis_of[group])
         numbers = pd.to_numeric(own.bin, errors="coerce")
         own = own.assign(x=pd.factorize(own.bin)[0] if numbers.isna().any() else numbers)
         yield from _by_year(own, name, axis)
@@ -51,14 +55,14 @@ def _by_year(rows: pd.DataFrame, name: str, axis: str) -> Iterator[Picture]:
     top = 1.05 * max(rows.value.max(), rows.predicted.max())
     for page in canvas.pages(list(rows.groupby("year"))):
         titles = [f"{year}, n = {own.n.iloc[0]:.4g}" for year, own in page]
-        panels = Panels(titles, canvas.spaced(axis), "Proportion", height=0.8, columns=4)
+        panels = Panels(titles, axis[:1].upper() + axis[1:], "Proportion", height=0.8, columns=4)
         for axes, (_, own) in zip(panels.axes, page, strict=True):
             _draw_year(axes, own.sort_values("x"))
             axes.set_ylim(0, top)
         years = f"{page[0][0]}–{page[-1][0]}"
         yield panels.picture(
             f"The composition of {name}, {years}",
-            f"The observed and fitted share at each {axis}. n is the effective sample size.",
+            f"The observed and fitted proportions, by {axis}. n is the effective sample size.",
             pd.concat([own for _, own in page])[["year", "bin", "n", "value", "predicted"]],
         )
 
@@ -74,7 +78,7 @@ def _draw_year(axes: Axes, rows: pd.DataFrame) -> None:
 
 def _bubbles(rows: pd.DataFrame, name: str, axis: str) -> Picture:
     height = float(np.clip(0.15 * rows.x.nunique(), 1.8, 6))
-    panels = Panels([name], "Year", canvas.spaced(axis), height=height)
+    panels = Panels([""], "Year", axis[:1].upper() + axis[1:], height=height)
     (axes,), known = panels.axes, rows[np.isfinite(rows.residual)]
     for label, own, style in (
         ("Above the model", known[known.residual > 0], {"color": OBSERVED, "alpha": 0.7}),
@@ -88,7 +92,7 @@ def _bubbles(rows: pd.DataFrame, name: str, axis: str) -> Picture:
     _label_bins(axes.yaxis, rows)
     return panels.picture(
         f"The residuals of {name}",
-        f"Quantile residuals of each {axis}, given the lower ones and any random effects. A "
+        "The quantile residual of each bin, given the lower bins and any random effects. A "
         "bubble's area is the size of the residual, and 95% should be under 2. The last bin has "
         "none. Look for bands along a year, a bin or a cohort.",
         rows[["year", "bin", "residual"]],
@@ -103,7 +107,7 @@ def _means(rows: pd.DataFrame, name: str, axis: str) -> Picture:
 
     by_year = {year: of_year(own) for year, own in rows.groupby("year")}
     table = pd.DataFrame.from_dict(by_year, "index", columns=["observed", "fitted", "se"])
-    panels = Panels([name], "Year", f"Mean {axis}", height=1.8)
+    panels = Panels([""], "Year", f"Mean {axis}", height=1.8)
     (axes,), years = panels.axes, table.index.to_numpy()
     ends = (table.observed.to_numpy() + side * 1.96 * table.se.to_numpy() for side in (-1, 1))
     canvas.whiskers(axes, years, *ends, color=OBSERVED, lw=0.7)
@@ -112,7 +116,7 @@ def _means(rows: pd.DataFrame, name: str, axis: str) -> Picture:
     canvas.use_year_labels(axes.xaxis)
     return panels.picture(
         f"The mean {axis} of {name}",
-        "Each bin counts at its own label. Whiskers are ± 1.96 standard errors of a sample's mean, "
-        "under the fitted family. If over 5% miss the line, the sample sizes are too large.",
+        "Each bin has the value of its label. Whiskers are ± 1.96 standard errors of a sample's "
+        "mean. If more than 5% of them miss the line, the stated sample sizes are too large.",
         table.rename_axis("year").reset_index(),
     )

@@ -7,15 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.ticker import FixedFormatter, FixedLocator
 
 from krillfit.core import registry
-from krillfit.core.errors import shorten
 from krillfit.reports import canvas, trajectory_figures
 from krillfit.reports.canvas import INK, MODEL, Panels, Picture
+from krillfit.reports.labels import Labels
 
-_MOST_SERIES = 55  # on a page of the years with data
-_LONGEST_LINE = 26  # letters, in the title of a panel
 _MOST_LAYERS = 7
 _MOST_TRACKS = 200  # areas of one series, in its panel
 
@@ -44,7 +41,7 @@ def _with_whiskers(observed: pd.DataFrame) -> pd.DataFrame:
 def series_figures(
     runs: pd.DataFrame,
     observed: pd.DataFrame,
-    units: Mapping[str, str],
+    labels: Labels,
     band: str,
     index_fits: pd.DataFrame | None = None,
 ) -> Iterator[Picture]:
@@ -56,13 +53,11 @@ def series_figures(
     pages = canvas.pages(longest)
     for number, places in enumerate(pages):
         page = [series[i] for i in sorted(places)]
-        panels = Panels(
-            [_title(name, rows, units) for name, rows in page],
-            "Year",
-            "In the units of each series",
-        )
+        titles = [_title(name, rows, labels) for name, rows in page]
+        panels = Panels(titles, "Year", "Observed and fitted value")
+        styles = _area_styles([rows for _, rows in page], labels)
         for axes, (name, rows) in zip(panels.axes, page, strict=True):
-            _draw_series(axes, rows, paths, band, fitted.get(name))
+            _draw_series(axes, rows, paths, band, fitted.get(name), styles)
         shown = [
             paths[place] for _, rows in page for place in rows.groupby(["group", "area"]).groups
         ]
@@ -70,23 +65,29 @@ def series_figures(
         if any((rows.kind == "index").any() for _, rows in page):
             text += " For an index, the model is multiplied by the fitted scale."
         if any(name in fitted for name, _ in page):
-            text += " The band of an index is that of this product, by the delta method."
+            text += " The band of an index is a confidence band for that product."
         if any(rows.area.nunique() > 1 for _, rows in page):
             text += " A series over several areas or bins has a line for each, and no band."
+            text += "" if styles else " They are too many to name here; see the figures by area."
         if any(rows.groupby(["group", "area"]).ngroups > _MOST_TRACKS for _, rows in page):
             text += f" Only a series' first {_MOST_TRACKS} areas are drawn."
         part = "" if len(pages) == 1 else ": further series" if number else ": the longest series"
         yield panels.picture(f"The fit to the data{part}", text)
 
 
-def _title(name: str, rows: pd.DataFrame, units: Mapping[str, str]) -> str:
-    is_plain = rows.group.nunique() == 1 and not (rows.kind == "index").any()
-    unit = units.get(rows.group.iloc[0], "") if is_plain else ""
-    title = name + (f" ({unit})" if unit not in ("", "animals") else "")
-    end = max(map(title[:_LONGEST_LINE].rfind, "_ "))
-    if len(title) > _LONGEST_LINE and end > 0:
-        return f"{title[: end + 1]}\n{title[end + 1 :]}"
-    return title
+def _title(name: str, rows: pd.DataFrame, labels: Labels) -> str:
+    if (rows.kind == "index").any():
+        return f"{labels.title(name)} (index)"
+    return labels.with_unit(name, rows.group.iloc[0] if rows.group.nunique() == 1 else "")
+
+
+def _area_styles(series: Sequence[pd.DataFrame], labels: Labels) -> dict[str, dict[str, Any]]:
+    """For the series that have several lines: each area's line and name, unless too many."""
+    shared = [rows for rows in series if rows.groupby(["group", "area"]).ngroups > 1]
+    areas = dict.fromkeys(area for rows in shared for area in rows.area)
+    if len(areas) > canvas.MOST_NAMED_LINES:
+        return {}
+    return {a: {"label": labels.title(a), **canvas.line_style(i)} for i, a in enumerate(areas)}
 
 
 def _draw_series(
@@ -95,6 +96,7 @@ def _draw_series(
     paths: Mapping[tuple[str, str], pd.DataFrame],
     band: str,
     index_fit: pd.DataFrame | None,
+    styles: Mapping[str, Mapping[str, Any]],
 ) -> None:
     tracks = list(rows.groupby(["group", "area"], sort=False))[:_MOST_TRACKS]
     first, last = rows.year.min(), rows.end_year.fillna(rows.year).max()
@@ -107,13 +109,15 @@ def _draw_series(
             # The band of the model's own value, times the scale, would be far too wide.
             run = run[["year"]].assign(value=run.value * trajectory_figures.index_scale(own, run))
         if len(tracks) == 1:
-            trajectory_figures.draw_run(
-                axes, run, None, "Model", band if index_fit is None else "Band of an index"
-            )
+            name = band if index_fit is None else "Band of an index"
+            trajectory_figures.draw_run(axes, run, None, "Model", name)
+            trajectory_figures.draw_observations(axes, own, run, is_scaled=False)
         else:
-            axes.plot(run.year.to_numpy(), run.value.to_numpy(), color=MODEL, lw=0.7, label="Model")
+            style = styles.get(place[1], {"color": MODEL, "label": "Model"})
+            axes.plot(run.year.to_numpy(), run.value.to_numpy(), lw=0.8, **style)
             own = own.assign(low=own.low.where(own.value.isna()), sd_below=np.nan)
-        trajectory_figures.draw_observations(axes, own, run, is_scaled=False)
+            colour = style["color"]
+            trajectory_figures.draw_observations(axes, own, run, is_scaled=False, colour=colour)
         levels += [run.value.min(), run.value.max()]
     if min(levels) > 0 and max(levels) > 60 * min(levels):
         axes.set_yscale("log")
@@ -124,18 +128,17 @@ def _draw_series(
     canvas.use_compact_labels(axes.yaxis)
 
 
-def availability_figures(observed: pd.DataFrame) -> Iterator[Picture]:
+def availability_figures(observed: pd.DataFrame, labels: Labels) -> Iterator[Picture]:
     counts = (
         observed.groupby(["series", "year", "is_assumed"], sort=False)
         .size()
         .reset_index(name="rows")
     )
     names = list(counts.series.unique())
-    for first in range(0, len(names), _MOST_SERIES):
-        page = names[first : first + _MOST_SERIES]
-        labels, shown = [shorten(name, 40) for name in page], counts[counts.series.isin(page)]
-        left, height = 0.25 + 0.058 * max(map(len, labels)), 0.2 + 0.135 * len(page)
-        panels = Panels([""], "Year", "", left=left, height=height)
+    for first in range(0, len(names), canvas.MOST_NAMED_ROWS):
+        page = names[first : first + canvas.MOST_NAMED_ROWS]
+        shown = counts[counts.series.isin(page)]
+        panels = canvas.names_panel(list(map(labels.title, page)), "Year")
         (axes,) = panels.axes
         for is_assumed, rows in shown.groupby("is_assumed"):
             style: dict[str, Any] = (
@@ -147,23 +150,12 @@ def availability_figures(observed: pd.DataFrame) -> Iterator[Picture]:
             axes.plot(
                 rows.year.to_numpy(), y, ls="", ms=3.2, color=INK if is_assumed else MODEL, **style
             )
-        axes.hlines(
-            range(len(page)),
-            0,
-            1,
-            "#e4e4e4",
-            lw=0.5,
-            zorder=0,
-            transform=axes.get_yaxis_transform(),
-        )
-        axes.set(ylim=(len(page) - 0.4, -0.6), xlim=(counts.year.min() - 1, counts.year.max() + 1))
-        axes.yaxis.set_major_locator(FixedLocator(range(len(page))))
-        axes.yaxis.set_major_formatter(FixedFormatter(labels))
+        axes.set_xlim(counts.year.min() - 1, counts.year.max() + 1)
         canvas.use_year_labels(axes.xaxis)
-        yield panels.picture("The years with data", "A trend is marked at its first year.", shown)
+        yield panels.picture("The years with data", "A trend is shown at its first year.", shown)
 
 
-def catch_figures(catches: pd.DataFrame | None, units: Mapping[str, str]) -> Iterator[Picture]:
+def catch_figures(catches: pd.DataFrame | None, labels: Labels) -> Iterator[Picture]:
     if catches is None:
         return
     subareas = {area: name for name, areas in registry.atlas().subareas.items() for area in areas}
@@ -171,16 +163,17 @@ def catch_figures(catches: pd.DataFrame | None, units: Mapping[str, str]) -> Ite
     catches = catches.assign(layer=layers if layers.nunique() <= _MOST_LAYERS else "all areas")
     names = list(catches.layer.unique())
     for page in canvas.pages(list(catches.groupby("group", sort=False))):
-        own_units = {group: units.get(f"{group}_catch", units.get(group, "")) for group, _ in page}
-        own_units = {group: unit for group, unit in own_units.items() if unit}
-        titles = [trajectory_figures.with_unit(group, own_units) for group, _ in page]
+        titles = [
+            labels.with_unit(group, f"{group}_catch" if f"{group}_catch" in labels.units else group)
+            for group, _ in page
+        ]
         panels = Panels(titles, "Year", "Catch", height=1.6)
         for axes, (_, rows) in zip(panels.axes, page, strict=True):
             table = rows.pivot_table("value", "year", "layer", "sum", sort=False)
             years, base = table.index.to_numpy(), np.zeros(len(table))
             for name, values in table.items():
                 style = canvas.area_style(names.index(name))
-                label = name if len(names) > 1 else canvas.unlisted(name)
+                label = labels.title(name) if len(names) > 1 else canvas.unlisted(name)
                 top = base + values.to_numpy()
                 axes.fill_between(years, base, top, step="mid", label=label, **style)
                 base = top
@@ -191,12 +184,15 @@ def catch_figures(catches: pd.DataFrame | None, units: Mapping[str, str]) -> Ite
         yield panels.picture("The catch history", "The catches that the model was given.", numbers)
 
 
-def harvest_figures(catches: pd.DataFrame | None) -> Iterator[Picture]:
+def harvest_figures(catches: pd.DataFrame | None, labels: Labels) -> Iterator[Picture]:
     if catches is None or "harvest_rate" not in catches:  # 0.2.0 did not store it
         return
     rates = catches.dropna(subset="harvest_rate")
     for page in canvas.pages(list(rates.groupby(["group", "area"], sort=False))):
-        titles = [f"{canvas.spaced(group)}, {area}" for (group, area), _ in page]
+        titles = [
+            labels.title(group if area == "all" else f"{group}[{area}]")
+            for (group, area), _ in page
+        ]
         panels = Panels(titles, "Year", "Harvest rate")
         for axes, (_, rows) in zip(panels.axes, page, strict=True):
             axes.plot(rows.year, rows.harvest_rate, color=canvas.MODEL, drawstyle="steps-mid")

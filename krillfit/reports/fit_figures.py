@@ -12,6 +12,7 @@ from matplotlib.ticker import FixedLocator, MaxNLocator, NullFormatter
 from krillfit.core.intervals import cutoff
 from krillfit.reports import canvas
 from krillfit.reports.canvas import FAINT, INK, MODEL, OBSERVED, Panels, Picture, colour
+from krillfit.reports.labels import Labels
 
 
 def value_axis(axes: Axes, values: pd.Series, *, is_log: bool, least_ratio: float = 4) -> None:
@@ -31,13 +32,13 @@ def value_axis(axes: Axes, values: pd.Series, *, is_log: bool, least_ratio: floa
 
 
 def profile_figures(
-    curves: pd.DataFrame, limits: pd.DataFrame, linear: set[str]
+    curves: pd.DataFrame, limits: pd.DataFrame, linear: set[str], labels: Labels
 ) -> Iterator[Picture]:
     """`linear` names the parameters that are estimated on a linear scale."""
     by_name = dict(iter(curves.groupby("name", sort=False)))
     components = [column for column in curves if column.startswith("delta[")]
     for page in canvas.pages([row for row in limits.itertuples() if row.name in by_name]):
-        panels = Panels([row.name for row in page], "Value", "Rise in −lnL")
+        panels = Panels([labels.with_unit(row.name) for row in page], "Value", "Rise in −lnL")
         for axes, row in zip(panels.axes, page, strict=True):
             curve, rise = by_name[row.name], cutoff(row.level)
             x = curve.value.to_numpy()
@@ -48,41 +49,41 @@ def profile_figures(
             for i, column in enumerate(components):
                 part = curve[column].to_numpy()
                 if len(components) > 1 and np.abs(part).max() > 0.01 * rise:
-                    axes.plot(
-                        x, part, lw=1.1, label=column[len("delta[") : -1], **canvas.line_style(i)
-                    )
+                    series = labels.title(column[len("delta[") : -1])
+                    axes.plot(x, part, lw=1.1, label=series, **canvas.line_style(i))
                     lowest = min(lowest, part.min())
             closed = [
                 v
                 for v, s in ((row.lower, row.lower_status), (row.upper, row.upper_status))
                 if s == "closed"
             ]
-            axes.plot(closed, [rise] * len(closed), "o", ms=3, mfc="white", mec=INK, mew=0.7)
+            style: dict[str, Any] = {"ms": 3, "mfc": "white", "mec": INK, "mew": 0.7}
+            axes.plot(closed, [rise] * len(closed), "o", label="Limit", **style)
             axes.set_ylim(max(lowest, -2 * rise) - 0.08 * rise, 1.7 * rise)
             value_axis(axes, curve.value, is_log=row.name not in linear)
         yield panels.picture(
             "Likelihood profiles",
             "The least −lnL at each value, with all other parameters estimated again inside their "
-            "bounds. Circles are the limits; a curve that ends under the cut-off has met a bound. "
-            "Thin lines are each data component's part of the rise, where it has one.",
+            "bounds. A curve that ends under the cut-off has met a bound. Thin lines show how much "
+            "of the rise comes from each data series.",
         )
 
 
-def residual_figures(residuals: pd.DataFrame) -> Iterator[Picture]:
+def residual_figures(residuals: pd.DataFrame, labels: Labels) -> Iterator[Picture]:
     usable = residuals[np.isfinite(residuals.residual)]
     if usable.empty:
         return
     kind = (
-        "One-step-ahead residuals: each observation against what the earlier ones predict of it."
+        "One-step-ahead residuals compare each observation with what the earlier ones predict."
         if "conditional_residual" in residuals
-        else "Quantile residuals, which for lognormal errors are ln(observed/predicted) over its "
-        "standard deviation."
+        else "These are quantile residuals. For lognormal errors, they are ln(observed/predicted) "
+        "divided by its standard deviation."
     )
     reach = max(2.5, 1.1 * usable.residual.abs().max())
     years = (usable.year + usable.end_year.fillna(usable.year)).astype(float) / 2
     margin = max(1, 0.05 * (years.max() - years.min()))
     for page in canvas.pages(list(usable.groupby("series", sort=False))):
-        panels = Panels([str(name) for name, _ in page], "Year", "Standardised residual")
+        panels = Panels([labels.title(name) for name, _ in page], "Year", "Standardised residual")
         for axes, (_, rows) in zip(panels.axes, page, strict=True):
             axes.axhspan(-1.96, 1.96, color="#f0f0f0", lw=0)
             axes.axhline(0, color=FAINT, lw=0.7)
@@ -98,30 +99,9 @@ def residual_figures(residuals: pd.DataFrame) -> Iterator[Picture]:
             axes.set(xlim=(years.min() - margin, years.max() + margin), ylim=(-reach, reach))
             canvas.use_year_labels(axes.xaxis)
         yield panels.picture(
-            "Residuals by data component",
+            "Residuals by data series",
             f"{kind} A point above zero is an observation above the model. 95% should lie in the "
             "grey band, in no pattern. Points can coincide.",
-        )
-
-
-def effect_figures(effects: pd.DataFrame) -> Iterator[Picture]:
-    for page in canvas.pages(list(effects.groupby("effect", sort=False))):
-        panels = Panels([str(name) for name, _ in page], "Label, or place in order", "Effect")
-        for axes, (_, own) in zip(panels.axes, page, strict=True):
-            for _, row in own.groupby("row", sort=False):
-                years, y = pd.to_numeric(row.label, errors="coerce"), row.estimate.to_numpy()
-                x = np.arange(len(y)) + 1 if years.isna().any() else years.to_numpy()
-                if len(row) < len(own):
-                    axes.plot(x, y, color=MODEL, lw=0.6, alpha=0.6)
-                    continue
-                reach = 1.96 * row.se.to_numpy()
-                canvas.whiskers(axes, x, y - reach, y + reach, color=MODEL, lw=0.7, alpha=0.5)
-                axes.plot(x, y, "o", ms=2.2, color=MODEL)
-            canvas.use_year_labels(axes.xaxis)
-        yield panels.picture(
-            "Random effects",
-            "The most likely value of each effect, ± 1.96 standard errors, which include the error "
-            "of the parameters. An effect with several rows has a line for each, and no errors.",
         )
 
 
@@ -129,6 +109,7 @@ def interval_figures(
     table: pd.DataFrame,
     by: str,
     linear: set[str],
+    labels: Labels,
     title: str,
     caption: str,
     faded: Sequence[object] = (),
@@ -137,7 +118,8 @@ def interval_figures(
     rows = {row: place for place, row in enumerate(table[by].unique(), start=1)}
     for page in canvas.pages(list(table.groupby("name", sort=False))):
         height = min(max(0.11 * len(rows), 0.6), 1.6)
-        panels = Panels([str(name) for name, _ in page], "Value", by.capitalize(), height=height)
+        titles = [labels.with_unit(name) for name, _ in page]
+        panels = Panels(titles, "Estimate", f"{by.capitalize()} number", height=height)
         for axes, (name, estimates) in zip(panels.axes, page, strict=True):
             for is_faded, part in estimates.groupby(estimates[by].isin(faded)):
                 y = part[by].map(rows).to_numpy()
@@ -154,38 +136,34 @@ def interval_figures(
 
 
 def chart_figures(
-    captions: Sequence[Mapping[str, Any]], numbers: pd.DataFrame
+    captions: Sequence[Mapping[str, Any]], numbers: pd.DataFrame, labels: Labels
 ) -> Iterator[Picture]:
     for chart in captions:
         rows = numbers[numbers.chart == chart["title"]]
-        labels = list(dict.fromkeys(rows.label))
+        rows = rows.assign(label=rows.label.map(labels.title))
+        names = list(dict.fromkeys(rows.label))
         for page in canvas.pages(list(rows.groupby("panel", sort=False))):
-            panels = Panels([str(name) for name, _ in page], chart["x_label"], chart["y_label"])
+            titles = [labels.title(name) for name, _ in page]
+            panels = Panels(titles, chart["x_label"], chart["y_label"])
             for axes, (_, panel) in zip(panels.axes, page, strict=True):
-                _draw_chart(axes, panel, labels, stacked=chart["stacked"])
+                _draw_chart(axes, panel, names, stacked=chart["stacked"])
                 if chart["x_label"] == "Year":
                     canvas.use_year_labels(axes.xaxis)
             yield panels.picture(chart["title"], chart["caption"])
 
 
-def _draw_chart(axes: Axes, panel: pd.DataFrame, labels: list[str], *, stacked: bool) -> None:
+def _draw_chart(axes: Axes, panel: pd.DataFrame, names: list[str], *, stacked: bool) -> None:
     base: Any = 0
-    for label, curve in panel.groupby("label", sort=False):
-        x, y, place = curve.x.to_numpy(), curve.y.to_numpy(), labels.index(label)
+    for name, curve in panel.groupby("label", sort=False):
+        x, y, place = curve.x.to_numpy(), curve.y.to_numpy(), names.index(name)
         if stacked:
-            axes.fill_between(x, base, base + y, label=label, **canvas.area_style(place))
+            axes.fill_between(x, base, base + y, label=name, **canvas.area_style(place))
             base = base + y
         else:
-            shown = label if panel.label.nunique() > 1 else canvas.unlisted(label)
+            shown = name if panel.label.nunique() > 1 else canvas.unlisted(name)
             axes.plot(x, y, label=shown, **canvas.line_style(place))
-            axes.fill_between(
-                x,
-                curve.lower.to_numpy(),
-                curve.upper.to_numpy(),
-                color=colour(place),
-                alpha=0.2,
-                lw=0,
-            )
+            band = (curve.lower.to_numpy(), curve.upper.to_numpy())
+            axes.fill_between(x, *band, color=colour(place), alpha=0.2, lw=0)
     axes.margins(x=0)
     axes.set_ylim(bottom=min(0, panel.y.min()))
     canvas.use_compact_labels(axes.yaxis)

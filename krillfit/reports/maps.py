@@ -16,6 +16,7 @@ from krillfit.core.names import split
 from krillfit.core.result import Result
 from krillfit.reports import canvas
 from krillfit.reports.canvas import INK, Panels, Picture
+from krillfit.reports.labels import Labels
 
 _ATLAS = registry.atlas()
 (_WEST, _SOUTH), (_EAST, _NORTH) = _ATLAS.south_west, _ATLAS.north_east
@@ -66,7 +67,9 @@ def _maps(
     for first in range(0, len(subjects), _MOST_MAPS):
         page = subjects[first : first + _MOST_MAPS]
         height = 2.98 * _STRETCH * (_NORTH - _SOUTH) / (_EAST - _WEST)
-        panels = Panels([name for name, _ in page], "", "", height=height, columns=2)
+        panels = Panels(
+            [name for name, _ in page], "Longitude", "Latitude", height=height, columns=2
+        )
         for axes, (_, rows) in zip(panels.axes, page, strict=True):
             low, high = rows.value.min(), rows.value.max()
             size = max(abs(low), abs(high)) or 1
@@ -81,12 +84,12 @@ def _maps(
 
 
 def run_maps(result: Result, runs: pd.DataFrame) -> Iterator[Picture]:
-    tables, rows = result.tables, []
+    tables, words, rows = result.tables, Labels.of_result(result), []
     for row in tables["estimates"].itertuples() if "estimates" in tables else ():
-        family, labels = split(row.name)
+        _, labels = split(row.name)
         if labels:
-            rest = f"[{','.join(labels[:-1])}]" if labels[:-1] else ""
-            rows.append((family + rest, labels[-1], row.estimate))
+            panel = words.with_unit(row.name).replace(f", {words.words(labels[-1])}", "")
+            rows.append((panel, labels[-1], row.estimate))
     estimates = pd.DataFrame(rows, columns=["panel", "area", "value"]).astype({"value": float})
     yield from _maps(estimates, "estimates", "Each parameter that is estimated area by area.")
 
@@ -95,7 +98,7 @@ def run_maps(result: Result, runs: pd.DataFrame) -> Iterator[Picture]:
     ends = stocks.groupby(["group", "area"], sort=False).value.agg(["first", "last"]).reset_index()
     ends = ends[(ends["first"] > 0) & (ends["last"] > 0)]
     rates = 100 * ((ends["last"] / ends["first"]) ** (1 / max(last - first, 1)) - 1)
-    trends = ends.assign(panel=ends.group.map(canvas.spaced), value=rates)
+    trends = ends.assign(panel=ends.group.map(words.title) + " (% a year)", value=rates)
     yield from _maps(
         trends, "trends", f"The mean change from {first} to {last}, in per cent a year."
     )
@@ -106,9 +109,11 @@ def run_maps(result: Result, runs: pd.DataFrame) -> Iterator[Picture]:
             end = own.year[own.value > 0].max()
             recent = own[own.year.between(end - _RECENT_YEARS + 1, end)]
             unit = result.record["units"].get(f"{group}_catch", "units")
-            title = f"{canvas.spaced(group)}, {recent.year.min()}–{end} ({unit} a year)"
+            title = f"{words.title(group)}, {recent.year.min()}–{end} ({unit} a year)"
             parts.append(recent.groupby("area").value.mean().reset_index().assign(panel=title))
-        yield from _maps(pd.concat(parts), "catches", "The mean catch of the last years with any.")
+        yield from _maps(
+            pd.concat(parts), "catches", "The mean catch in the last years of fishing."
+        )
 
 
 def projection_maps(result: Result, risks: pd.DataFrame) -> Iterator[Picture]:

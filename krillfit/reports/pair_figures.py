@@ -8,15 +8,16 @@ import pandas as pd
 from krillfit.reports import canvas
 from krillfit.reports.canvas import INK, MODEL, OBSERVED, Panels, Picture
 from krillfit.reports.fit_figures import value_axis
+from krillfit.reports.labels import Labels
 from krillfit.reports.sheets import linear_names, percent
 
 _MOST_DRAWS = 1000
 
 
-def pair_figures(tables: Mapping[str, pd.DataFrame]) -> Iterator[Picture]:
+def pair_figures(tables: Mapping[str, pd.DataFrame], labels: Labels) -> Iterator[Picture]:
     linear = linear_names(tables["parameters"])
     for (name, other), edge in tables["pairs"].groupby(["name", "other"], sort=False):
-        panels = Panels([""], name, other, left=0.8, height=3.4)
+        panels = Panels([""], labels.with_unit(name), labels.with_unit(other), left=0.8, height=3.4)
         (axes,) = panels.axes
         x, y = (np.append(values, values.iloc[0]) for values in (edge.value, edge.other_value))
         axes.fill(x, y, color=MODEL, alpha=0.15, lw=0)
@@ -40,8 +41,8 @@ def pair_figures(tables: Mapping[str, pd.DataFrame]) -> Iterator[Picture]:
         yield panels.picture(
             f"The joint region of {name} and {other}",
             "Its edge is where −lnL, with all other parameters estimated again, has risen by half "
-            "the chi-square quantile on two degrees of freedom. So it reaches past each one's own "
-            "limits. Where the edge is marked, a bound or the search ended it first.",
+            "the chi-square quantile on two degrees of freedom. So it is wider than each "
+            "quantity's own interval. At a mark, it met a bound or the search stopped.",
         )
 
 

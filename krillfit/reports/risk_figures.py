@@ -1,4 +1,4 @@
-"""Figures of a projection: the trade-off, risk against catch, and trajectory fans."""
+"""Figures of a projection: the trade-off, risk against catch, and quantiles of trajectories."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -9,8 +9,10 @@ from matplotlib.axes import Axes
 
 from krillfit.core.measures import UNFISHED_STRATEGY, wilson_interval
 from krillfit.core.registry import USUAL_FISHED
+from krillfit.core.wording import number
 from krillfit.reports import canvas
 from krillfit.reports.canvas import FAINT, INK, Panels, Picture
+from krillfit.reports.labels import Labels
 from krillfit.reports.risk_sheets import shown_cases
 from krillfit.reports.sheets import percent
 
@@ -19,9 +21,12 @@ _PLACE = ["case", "group", "area"]
 
 
 class RiskFigures:
-    def __init__(self, record: Mapping[str, Any], tables: Mapping[str, pd.DataFrame]) -> None:
+    def __init__(
+        self, record: Mapping[str, Any], tables: Mapping[str, pd.DataFrame], labels: Labels
+    ) -> None:
         """Where there is an average of the cases, only that is drawn."""
-        self._record = record
+        self._record, self._labels = record, labels
+        self._stated_risk = tables["largest_catch"].risk[0] if "largest_catch" in tables else None
         cases = shown_cases(record, tables["summary"])
         self._summary, self._risk, self._fans = (
             tables[name][tables[name].case.isin(cases)] for name in ("summary", "risk", "fans")
@@ -39,27 +44,28 @@ class RiskFigures:
     def _title(self, place: Place) -> str:
         case, group, _ = place
         if place not in self._wholes:
-            return place[2]
-        return self._within(case, group)
+            return self._labels.title(place[2])
+        return self._within(case, self._labels.title(group))
 
     def _within(self, case: str, title: str) -> str:
-        return f"{case}\n{title}" if self._has_cases else title
+        return f"{self._labels.title(case)}\n{title}" if self._has_cases else title
 
     def _pages(self, *, by_area: bool) -> Iterator[tuple[str, Sequence[Place], list[str]]]:
         sets = self._areas if by_area else {"": self._wholes}
         for group, places in sets.items():
             for page in canvas.pages(places):
                 yield (
-                    f"{group} by area" if group else "each group",
+                    f"{self._labels.words(group)} by area" if group else "each group",
                     page,
                     list(map(self._title, page)),
                 )
 
     def trade_off(self) -> Iterator[Picture]:
         level = percent(self._record["depletion"])
+        fished = self._labels.words(self._record.get("fished", USUAL_FISHED))
         measures = {
-            "stocks_depleted": "Predators depleted",
-            "krill_depleted": f"{self._record.get('fished', USUAL_FISHED).capitalize()} depleted",
+            "stocks_depleted": "Share of predator stocks that are depleted",
+            "krill_depleted": f"Probability that {fished} is depleted",
         }
         panels = [
             (self._within(case, title), rows, name)
@@ -69,21 +75,29 @@ class RiskFigures:
         ]
         for page in canvas.pages(panels):
             x_label = f"Mean catch taken ({self._record['catch_unit']} a year)"
-            figure = Panels(
-                [title for title, _, _ in page], x_label, "Share of stocks, or of trials"
-            )
+            figure = Panels([title for title, _, _ in page], x_label, "Share, or probability")
             for axes, (_, table, name) in zip(figure.axes, page, strict=True):
                 for strategy, rows in table.groupby("strategy", sort=False):
                     x, y = rows.catch.to_numpy(), rows[name].to_numpy()
                     self._curve(axes, strategy, x, y, _interval(rows, name))
-                top = max(0.05, 1.05 * np.nanmax(_interval(table, name)[1]))
+                risk = self._stated_risk if name == "krill_depleted" else None
+                self._mark(axes, risk, is_catch_axis=True)
+                top = max(0.05, 1.05 * np.nanmax(_interval(table, name)[1]), 1.2 * (risk or 0))
                 axes.set_ylim(-0.02 * top, min(top, 1.04))
             yield figure.picture(
                 "The trade-off between catch and risk",
-                f"Each dot is one level of fishing. Depleted means under {level} of the same trial "
-                "unfished, when fishing ends. Whiskers are 95% Monte Carlo intervals. A strategy "
-                "is better the lower and the further right it lies.",
+                f"Each point is one catch level. Depleted means under {level} of the same trial "
+                "without fishing, when fishing ends. Whiskers are 95% Monte Carlo intervals. The "
+                "best strategies have a high catch and a low risk.",
             )
+
+    def _mark(self, axes: Axes, risk: float | None, *, is_catch_axis: bool) -> None:
+        """The risk that the user stated, and the latest catch in the fit."""
+        if risk is not None:
+            axes.axhline(risk, color=INK, lw=0.6, ls="--", label=f"Stated risk, {percent(risk)}")
+        last = self._record.get("last_catch")
+        if last and is_catch_axis:
+            axes.axvline(last["catch"], color=INK, lw=0.8, ls=":", label=f"Catch in {last['year']}")
 
     def _curve(self, axes: Axes, strategy: str, x: Any, y: Any, interval: tuple[Any, Any]) -> None:
         place = self._order[strategy]
@@ -107,7 +121,11 @@ class RiskFigures:
             (self._risk.measure == measure) & (self._risk.strategy != UNFISHED_STRATEGY)
         ]
         curves = _split(table, ["level", "probability", "lower", "upper"])
-        least, most = table.level.min(), table.level.max()
+        is_catch_axis, levels = self._record.get("is_level_a_catch", False), [*table.level.unique()]
+        if is_catch_axis and levels and self._record.get("last_catch"):
+            levels.append(self._record["last_catch"]["catch"])
+        least, most = min(levels, default=0), max(levels, default=0)
+        risk = self._stated_risk if measure == "depletion" else None
         for subject, page, titles in self._pages(by_area=by_area):
             shown = [(p, title) for p, title in zip(page, titles, strict=True) if p in curves]
             if not shown:
@@ -117,6 +135,7 @@ class RiskFigures:
                 for strategy, (x, y, lower, upper) in curves[place].items():
                     self._curve(axes, strategy, x, y, (lower, upper))
                 _mark_unscored(axes, y)
+                self._mark(axes, risk, is_catch_axis=is_catch_axis)
                 axes.set(ylim=(-0.03, 1.03), xlim=(0, 1.04 * most or 1))
                 if 0 < 50 * least < most:
                     axes.set(xlim=(least / 1.2, most * 1.2), xscale="log")
@@ -131,9 +150,7 @@ class RiskFigures:
         table = self._fans[self._fans.strategy != UNFISHED_STRATEGY] if is_relative else self._fans
         fans = _split(table, ["year", *(prefix + name for name in ("median", "lower", "upper"))])
         levels = self._fans.level[self._fans.strategy != UNFISHED_STRATEGY].unique()
-        at = (
-            f"the level {canvas.compact(levels[0])}" if len(levels) == 1 else "each one's own total"
-        )
+        at = f"the catch level {number(levels[0])}" if len(levels) == 1 else "each one's own total"
         for subject, page, titles in self._pages(by_area=by_area) if len(levels) else ():
             units = self._record["units"]
             if not is_relative:
@@ -141,13 +158,15 @@ class RiskFigures:
                     t + (f" ({units.get(p[1])})" if p[1] in units else "")
                     for p, t in zip(page, titles, strict=True)
                 ]
-            figure = Panels(titles, "Year", "Share of unfished" if is_relative else "Abundance")
+            figure = Panels(
+                titles, "Year", "Abundance relative to no fishing" if is_relative else "Abundance"
+            )
             for axes, place in zip(figure.axes, page, strict=True):
                 self._draw_fans(axes, fans.get(place, {}), is_relative=is_relative)
             yield figure.picture(
                 f"Trajectories{(' relative to unfished' if is_relative else '')}: {subject}",
-                f"At {at}. Lines are medians, and shading "
-                "holds 90% of trials, for the first strategy"
+                f"The strategies are at {at}. Lines are medians. Shading runs from the 5% to the "
+                "95% quantile of the trials, for the first strategy"
                 + ("." if is_relative else " and for no fishing.")
                 + (" Fishing stops at the dotted line." if self._record["recovery_years"] else ""),
             )

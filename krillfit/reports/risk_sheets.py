@@ -25,8 +25,8 @@ _MOST_RISKS = 10
 
 
 def meanings(record: Mapping[str, Any]) -> dict[str, str]:
-    level = f"{percent(record['depletion'])} of the same trial unfished"
-    fished, start = record.get("fished", USUAL_FISHED), "its level when the projection starts"
+    level = f"{percent(record['depletion'])} of the same trial without fishing"
+    fished, start = record.get("fished", USUAL_FISHED), "its size when the projection starts"
     return {
         "depletion": f"The chance of being under {level} when fishing ends.",
         "no_recovery": f"The chance of still being under {level}, "
@@ -73,7 +73,11 @@ def summary_sheet(table: pd.DataFrame, record: Mapping[str, Any]) -> Sheet:
     if not table.closure.any():
         shown["closure"] = ""
     shown["variability"] = table.variability.round(3)
-    columns = case_heading(table) | {"strategy": "Strategy", "level": "Level", "trials": "Trials"}
+    columns = case_heading(table) | {
+        "strategy": "Strategy",
+        "level": "Catch level",
+        "trials": "Trials",
+    }
     columns |= {"catch": f"Catch ({record['catch_unit']})", "share_taken": "Share taken"}
     if "lost" in table and (table.lost > 1e-6 * table.level).any():
         shown["lost"], columns["lost"] = table.lost.round(), "Lost"
@@ -115,11 +119,11 @@ def leading_tables(result: Result) -> Iterator[ShownTable]:
     yield ShownTable(
         "Catch and risk",
         summary_sheet(tables["summary"].query("is_main"), record),
-        "All areas together, with Monte Carlo standard errors, or 95% limits in brackets. Catch is "
-        "the yearly mean; variability is its mean yearly change over that mean; closed is the "
-        "share of fishing seasons lost to a threshold. Depleted means under "
-        f"{percent(record['depletion'])} of the same trial unfished, when fishing ends. "
-        + " ".join(omissions(record)),
+        "All areas together. The ± is a Monte Carlo standard error, and a number in brackets is a "
+        "95% limit. Catch is the yearly mean. Variability is its mean yearly change, divided by "
+        "that mean. Closed is the share of fishing seasons that a threshold closed. Depleted means "
+        f"under {percent(record['depletion'])} of the same trial without fishing, when fishing "
+        "ends. " + " ".join(omissions(record)),
     )
     yield from advice_sheets.tables_of(tables, record)
     risks = main_risks(result).query("measure == 'depletion' and probability > 0")
@@ -139,7 +143,7 @@ def harvest_table(result: Result) -> Iterator[ShownTable]:
     yield ShownTable(
         "The harvest rate by area",
         wide_sheet(rows, case_heading(rows) | {"area": "Area"}, "strategy", cells),
-        "The mean yearly catch, over the mean stock at the start of the year.",
+        "The mean yearly catch, divided by the mean stock at the start of the year.",
     )
 
 

@@ -1,7 +1,8 @@
 """Populations through time, against their observations."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,8 +10,8 @@ from matplotlib.axes import Axes
 
 from krillfit.reports import canvas
 from krillfit.reports.canvas import FAINT, INK, MODEL, OBSERVED, Panels, Picture
+from krillfit.reports.labels import Labels
 
-_KEY = " k, M, bn and tn stand for 10³, 10⁶, 10⁹ and 10¹²."
 _MOST_AREA_PANELS = 800  # over all groups. Each takes about 30 ms to draw.
 Place = tuple[str, str]
 
@@ -18,7 +19,7 @@ Place = tuple[str, str]
 def trajectory_figures(
     runs: pd.DataFrame,
     observed: pd.DataFrame,
-    units: Mapping[str, str],
+    labels: Labels,
     *,
     line: str,
     band: str,
@@ -63,7 +64,7 @@ def trajectory_figures(
         if (group, "all") in places or len(places) == 1
     ]
     for page in canvas.pages(totals):
-        titles = [with_unit(group, units) for group, _ in page]
+        titles = [labels.with_unit(group) for group, _ in page]
         yield figure(list(page), titles, "Total over all areas", "All areas together")
     for group, places in groups.items():
         areas = [place for place in places if place not in totals]
@@ -78,13 +79,9 @@ def trajectory_figures(
             shown = areas[: math.ceil(_MOST_AREA_PANELS / len(groups))]
             note = f" Only the first {len(shown)} of {len(areas)} areas are drawn."
         for page in canvas.pages(shown):
-            titles, title = [area for _, area in page], f"{with_unit(group, {})} by area"
-            yield figure(list(page), titles, with_unit(group, units), title, note)
-
-
-def with_unit(group: str, units: Mapping[str, str]) -> str:
-    name = canvas.spaced(group)
-    return f"{name} ({units[group]})" if group in units else name
+            titles = [labels.title(area) for _, area in page]
+            title = f"{labels.title(group)} by area"
+            yield figure(list(page), titles, labels.with_unit(group), title, note)
 
 
 def _needs_log_scale(run: pd.DataFrame, points: pd.DataFrame | None) -> bool:
@@ -109,20 +106,18 @@ def caption(runs: list[pd.DataFrame], points: list[pd.DataFrame], *, is_scaled: 
     elif any(run.lower.isna().any() for run in runs):
         text += (
             " No band is drawn where a trajectory depends on an estimate that is on a bound or "
-            "not identified; a fit with profiles gives one."
+            "not identified. A fit with profiles gives such bands."
         )
     kinds = {kind for table in points for kind in table.kind}
     if any(t.sd_below[t.kind != "trend"].notna().any() for t in points):
-        text += (
-            " Thin whiskers are one standard deviation of the error that the likelihood assumes."
-        )
+        text += " Thin whiskers show one standard deviation of the observation error."
     if "index" in kinds and is_scaled:
-        text += " An index is scaled to the model, and each in a panel has its own marker."
+        text += " Each index is divided by its fitted scale, and has its own marker."
     if any("effort" in table and table.effort.notna().any() for table in points):
         text += " An observation that has an effort is divided by it."
     if "trend" in kinds:
-        text += " A trend is drawn with its observed slope, at the model's level."
-    return text + (_KEY if any(run.value.max() >= 1000 for run in runs) else "")
+        text += " An observed trend is drawn with its own slope, at the height of the model."
+    return text
 
 
 def draw_run(
@@ -144,13 +139,11 @@ def draw_run(
             lw=0,
             label=band,
         )
-    if members is not None:
-        paths = members.pivot(index="year", columns="member", values="value")
-        lines = axes.plot(paths.index.to_numpy(), paths.to_numpy(), color=MODEL, lw=0.4, alpha=0.5)
-        lines[0].set_label("Members")
-    axes.plot(
-        years, run.value.to_numpy(), color=MODEL, label=line, marker="o" if len(years) == 1 else ""
-    )
+    for place, (member, own) in enumerate(() if members is None else members.groupby("member")):
+        style = {"lw": 0.6, "label": f"Member {member}", **canvas.line_style(place)}
+        axes.plot(own.year.to_numpy(), own.value.to_numpy(), **style)
+    colour, marker = MODEL if members is None else INK, "o" if len(years) == 1 else ""
+    axes.plot(years, run.value.to_numpy(), color=colour, label=line, marker=marker)
     canvas.use_year_labels(axes.xaxis)
     canvas.use_compact_labels(axes.yaxis)
 
@@ -170,7 +163,12 @@ def index_scale(rows: pd.DataFrame, run: pd.DataFrame) -> float:
 
 
 def draw_observations(
-    axes: Axes, points: pd.DataFrame, run: pd.DataFrame, *, is_scaled: bool = True
+    axes: Axes,
+    points: pd.DataFrame,
+    run: pd.DataFrame,
+    *,
+    is_scaled: bool = True,
+    colour: str = INK,
 ) -> None:
     """If `is_scaled`, each index is put in the model's units."""
     model = pd.Series(run.value.to_numpy(), run.year.to_numpy())
@@ -219,4 +217,8 @@ def draw_observations(
         if is_range.all():
             continue
         size = 3 if len(others) < 15 else 2.2
-        axes.plot(years, values, marker, ms=size, mfc="white", mec=INK, mew=0.7, label=label)
+        style: dict[str, Any] = {"ls": "", "marker": marker, "ms": size, "mfc": "white", "mew": 0.7}
+        if colour != INK:  # the legend's key is black, as it stands for all colours
+            axes.plot([], [], mec=INK, label=label, **style)
+            label = canvas.unlisted(label)
+        axes.plot(years, values, mec=colour, label=label, **style)

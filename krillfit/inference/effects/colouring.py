@@ -88,8 +88,8 @@ def find_pattern(multiply: Multiply, size: int) -> sparse.csr_array:
 def require_few_dense(count: int) -> None:
     if count > limits.DENSE_EFFECTS:
         raise InputError(
-            f"at least {count:,} of the random effects all bear on one another, over the limit of "
-            f"{limits.DENSE_EFFECTS:,}. Make the states the effects, and not their shocks, and "
+            f"at least {count:,} of the random effects all depend on one another, over the limit "
+            f"of {limits.DENSE_EFFECTS:,}. Make the states the effects, and not their shocks, and "
             "give an index's scale a parameter of its own."
         )
 

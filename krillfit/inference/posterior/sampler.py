@@ -48,7 +48,7 @@ def sample(
         return Posterior(chains, "nuts", "the model has many dense random effects", density, [])
     reason = ""
     if len(objective.margins) and method != "nuts":
-        reason = "the model has margins, which NUTS would run into"
+        reason = "the model has margins, which NUTS cannot handle"
     elif not _has_gradient(density, known[0]):
         reason = _NO_GRADIENT
         if method == "nuts":

@@ -50,16 +50,16 @@ class Verdict:
             names = listing((f"{name} ({self.on_bound[name]})" for name in on_bound), most=30)
             yield caution(
                 "on-bound",
-                f"On a bound: {names}. Such an estimate has no standard error, and its interval is "
-                "nominal. Widen the bound if it is arbitrary; if it is not, ask which assumption "
-                "pushes the estimate there.",
+                f"On a bound: {names}. Such an estimate has no standard error, and the confidence "
+                "level of its interval is only nominal. If the bound is arbitrary, widen it. If "
+                "not, ask which assumption pushes the estimate there.",
                 on_bound,
             )
         if self.on_margin:
             yield caution(
                 "on-margin",
-                f"At the edge of what is feasible: {listing(self.on_margin)}, only just. There are "
-                "no standard errors, and the intervals are nominal.",
+                f"At the edge of what is feasible: {listing(self.on_margin)}, but only just. There "
+                "are no standard errors, and the confidence levels are only nominal.",
                 self.on_margin,
             )
         if self.no_data:
@@ -73,7 +73,7 @@ class Verdict:
         for members in self.entangled:
             yield caution(
                 "not-separable",
-                f"Cannot be told apart: {listing(members, most=30)} trade off against each other. "
+                f"Cannot be told apart: {listing(members, most=30)} have almost the same effect. "
                 "Fix or tie one of them, or add observations that separate them.",
                 members,
             )

@@ -4,7 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from krillfit.core.model import Chart, Commentary, Curve, Floats, Run
+from krillfit.core.charts import Chart, Curve
+from krillfit.core.model import Commentary, Floats, Run
 from krillfit.core.wording import counted, listing
 from krillfit.modelling.collapse import collapse_warnings, collapses
 from krillfit.models.foosa.fishery import PULSE

@@ -5,7 +5,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from krillfit.core.model import Chart, Commentary, Curve, Run
+from krillfit.core.charts import Chart, Curve
+from krillfit.core.model import Commentary, Run
 from krillfit.core.wording import listing, number
 from krillfit.models.mori_butterworth.dynamics import LEAST_KRILL, LEAST_SURPLUS, MOST_SATIATION
 

@@ -135,7 +135,14 @@ def _model(species: pd.DataFrame, data: Mapping[str, Any], *, is_one_way: bool) 
         years=[1],
         data=data,
         future=future,
+        labels=_labels(),
     )
+
+
+def _labels() -> dict[str, str]:
+    names = {"adelie": "Adélie penguin", "fur_seal": "Antarctic fur seal"}
+    names |= {"crabeater": "crabeater seal", "albatross": "black-browed albatross"}
+    return names | {"floor": "survival floor", "high_J": "high J"}
 
 
 def _scenarios(request: Request, usual: Rule) -> list[Scenario]:

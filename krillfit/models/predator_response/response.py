@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from krillfit.core.charts import Chart, Curve
 from krillfit.core.division import divide
 from krillfit.core.measures import UNFISHED_STRATEGY
 from krillfit.core.model import Floats
@@ -47,7 +48,7 @@ class Response:
         tables = {"response": pd.concat(parts, ignore_index=True), **self.tables}
         names = tables["feasibility"].query("not feasible").predator
         warnings = [f"J is outside its feasible range for {listing(names)}."] if len(names) else []
-        return Conclusion(tables, exhibits(tables), warnings)
+        return Conclusion(tables, exhibits(tables), warnings, list(_charts(tables["response"])))
 
     def _rows(self, statistics: Statistics, reference: Floats) -> pd.DataFrame:
         """The paper's measure is the final median over the unfished median of the last years."""
@@ -59,6 +60,7 @@ class Response:
             steady = (median_krill, predators.equilibrium(animals, median_krill))
         elif scenario.rule is two_way.proportional or scenario.strategy == UNFISHED_STRATEGY:
             steady = two_way.equilibrium(animals, self.mortality, self.c, scenario.level)
+        lower, median, upper = np.quantile(ending[:, -1, 1:], [0.1, 0.5, 0.9], axis=0)
         return pd.DataFrame(
             {
                 "model": case.split()[0],
@@ -68,8 +70,10 @@ class Response:
                 "median_krill": median_krill,
                 "deterministic_krill": steady[0],
                 "deterministic": steady[1],
-                "stochastic": divide(np.median(ending[:, -1, 1:], axis=0), reference),
+                "stochastic": divide(median, reference),
                 "reference": reference,
+                "stochastic_10": divide(lower, reference),
+                "stochastic_90": divide(upper, reference),
             }
         )
 
@@ -100,7 +104,33 @@ def _responses(table: pd.DataFrame) -> Iterator[Exhibit]:
         yield Exhibit(
             f"The {model} model, with a {strategy} catch",
             pd.DataFrame(wide.values()),
-            "Each cell is the final median number over the reference, which is the unfished median "
-            "of the last quarter of the years. In brackets is the number at a steady krill "
-            "biomass.",
+            "Each cell is the final median number, divided by the reference. The reference is the "
+            "unfished median in the last quarter of the years. In brackets is the number at a "
+            "steady krill biomass.",
+        )
+
+
+def _charts(table: pd.DataFrame) -> Iterator[Chart]:
+    """The paper's Figures 3 and 4, and the same for the two-way model."""
+    is_unfished = table.strategy == UNFISHED_STRATEGY
+    for model, strategy in table[~is_unfished].groupby(["model", "strategy"], sort=False).groups:
+        rows = table[(table.model == model) & (is_unfished | (table.strategy == strategy))]
+        curves = []
+        for predator, own in rows.groupby("predator", sort=False):
+            own = own.sort_values("level")
+            x, band = own.level.to_numpy(), (own.stochastic_10, own.stochastic_90)
+            steady = divide(own.deterministic.to_numpy(), own.deterministic.iloc[0])
+            curves += [
+                Curve("Stochastic: median, and 10% to 90%", x, own.stochastic, band, predator),
+                Curve("Deterministic", x, steady, panel=predator),
+            ]
+        source = "As Figures 3 and 4 of Butterworth and Thomson (1995). " * (model == ONE_WAY)
+        yield Chart(
+            f"Predators against the harvest rate: the {model} model, with a {strategy} catch",
+            f"{source}The stochastic curve is the final number of predators, divided by the median "
+            "without fishing. The deterministic curve is the equilibrium at a steady krill "
+            "biomass, divided by that without fishing.",
+            f"Harvest rate, {'γ' if model == ONE_WAY else 'F'}",
+            "Predators, relative to no fishing",
+            curves,
         )

@@ -25,6 +25,7 @@ from krillfit.models.smom.geography import (
     read_sst,
 )
 from krillfit.models.smom.groups import with_groups
+from krillfit.models.smom.labels import labels
 from krillfit.models.smom.study import study
 
 if TYPE_CHECKING:
@@ -80,6 +81,7 @@ def build(inputs: Inputs) -> Model:
         | dict.fromkeys(groups, "animals")
         | {"krill_catch": "tonnes", "fish_catch": "tonnes"}
         | observables.units(seen),
+        labels=labels(geography, seen),
         catches=_catches(data),
         area_aliases=geography.aliases,
         commentary=functools.partial(commentary.comment, geography, years, data),

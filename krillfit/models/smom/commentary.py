@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from krillfit.core.model import Chart, Commentary, Curve, Run
+from krillfit.core.charts import Chart, Curve
+from krillfit.core.model import Commentary, Run
 from krillfit.core.wording import listing, number, year_spans
 from krillfit.modelling.collapse import collapse_warnings, collapses
 from krillfit.models.smom.geography import Geography
@@ -62,15 +63,18 @@ def _is_fitted(group: str, run: Run) -> bool:
 def _leslie_warnings(
     geography: Geography, slowest: Mapping[str, float], fastest: Sequence[float], run: Run
 ) -> Iterator[str]:
-    for group, growth in slowest.items():
-        if growth < 1:
-            advice = f"Raise S[{group}] or Sjuv[{group}]."
-            if _is_fitted(group, run):
-                advice = "That is as fitted."
+    falling = {group: f"{growth - 1:+.2%}" for group, growth in slowest.items() if growth < 1}
+    for is_fitted in (False, True):
+        groups = [group for group in falling if _is_fitted(group, run) == is_fitted]
+        if groups:
+            names = [f"{rate}[{group}]" for group in groups for rate in ("S", "Sjuv")]
+            rates = listing(falling[group] for group in groups)
+            advice = "Those rates were estimated." if is_fitted else f"Raise {' or '.join(names)}."
             yield (
-                f"Leslie check: {group} cannot sustain themselves. Even with ample krill their "
-                f"survival rates give {growth - 1:+.2%} a year. {advice}"
+                f"Leslie check: {listing(groups)} cannot sustain themselves. Even with ample "
+                f"krill their survival rates give {rates} a year. {advice}"
             )
+    texts, has_no_limit = [], False
     short: dict[tuple[str, str, str, float], list[str]] = {}
     labels = (geography.labels("R"), geography.labels("depletion"))
     for population, nu, stock, crowded, growth in zip(
@@ -93,9 +97,11 @@ def _leslie_warnings(
             text = f"{group} in {listing(areas)} have too little krill in 1970 to {aim}"
         else:
             continue
-        if is_balanced:
-            text += ". So ν ≥ 1: they have no density dependence, and K* is infinite"
-        yield f"Leslie check: {text}."
+        texts.append(text)
+        has_no_limit |= is_balanced
+    if texts:
+        unlimited = " So the model gives them no density dependence (ν ≥ 1, and K* is infinite)."
+        yield f"Leslie check: {'; '.join(texts)}.{unlimited * has_no_limit}"
 
 
 def _unlinked(geography: Geography, run: Run) -> list[str]:
@@ -117,7 +123,7 @@ def _unshown_links(geography: Geography, run: Run) -> Iterator[str]:
         more = "" if run.limits else " Without profiles, the same may hold for other groups."
         yield (
             f"The data {bound} for {listing(labels)}, so they do not show that "
-            f"their breeding depends on krill. All catch advice rests on that link.{more}"
+            f"their breeding depends on krill. All catch advice depends on that link.{more}"
         )
 
 
@@ -129,7 +135,7 @@ def _loss_findings(run: Run) -> Iterator[str]:
             pups = f", and {share:.0%} of their pups to leopard seals" if share else ""
             yield (
                 f"Seals in the {region} lose {loss:.0%} of their adult survival, for no modelled "
-                f"reason{pups}. That is no effect of krill."
+                f"reason{pups}. These losses are not caused by krill."
             )
 
 
@@ -171,7 +177,7 @@ def _steepness_findings(geography: Geography, run: Run) -> Iterator[str]:
         reach = run.limits[f"h[{first}]"][1]
         rivals = [g for g in estimated if g != first and not run.limits[f"h[{g}]"][0] > reach]
         if rivals:
-            text += f" The order is not settled: their interval overlaps that of {listing(rivals)}."
+            text += f" The order is uncertain: their interval overlaps that of {listing(rivals)}."
     yield text
 
 

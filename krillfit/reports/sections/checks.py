@@ -10,12 +10,14 @@ from krillfit.reports import (
     data_figures,
 )
 from krillfit.reports.blocks import Banner, Block, Section, ShownTable
+from krillfit.reports.labels import Labels
 from krillfit.reports.sheets import linear_names, percent
 from krillfit.reports.trajectory_figures import trajectory_figures
 
 
 def posterior(result: Result) -> Section:
     tables, is_sound = result.tables, as_fit(result.record)["posterior"]["converged"]
+    labels = Labels.of_result(result)
     headline, *faults = check_sheets.posterior_verdict(result)
     blocks: list[Block] = [
         Banner(headline, is_sound),
@@ -23,8 +25,8 @@ def posterior(result: Result) -> Section:
         ShownTable(
             "The posterior",
             check_sheets.posterior_sheet(result),
-            "Narrowed by is 1 − posterior variance/prior variance, on the parameter's scale. Near "
-            "zero, the posterior is only the prior." * is_sound,
+            'The column "Narrowed by" is 1 − posterior variance/prior variance, on the '
+            "parameter's scale. If it is near zero, the data add little to the prior." * is_sound,
         ),
     ]
     if is_sound:
@@ -33,24 +35,28 @@ def posterior(result: Result) -> Section:
             ShownTable(
                 "Three kinds of interval",
                 check_sheets.intervals_sheet(result),
-                "Intervals disagree when an end is off by over a fifth of the width. Wald "
-                "intervals assume a normal likelihood; posterior intervals are equal-tailed, and "
-                "owe something to the prior.",
+                "Two intervals disagree when an end differs by more than a fifth of the width. "
+                "Wald intervals assume a normal likelihood. Posterior intervals are equal-tailed, "
+                "and depend on the prior.",
             ),
             *check_figures.posterior_figures(
-                tables["posterior_densities"], tables["posterior"], tables.get("profiles"), linear
+                tables["posterior_densities"],
+                tables["posterior"],
+                tables.get("profiles"),
+                linear,
+                labels,
             ),
-            "The shaded bands below hold the trajectory. The dotted, predictive bands hold a new "
-            "observation of it, with the mean error of its group's observations.",
+            "The shaded bands below are for the trajectory. The dotted, predictive bands are for a "
+            "new observation of it, with the mean error of its group's observations.",
             *trajectory_figures(
                 tables["posterior_trajectories"],
                 data_figures.marked(tables["residuals"], result.record["inputs"]),
-                result.record["units"],
+                labels,
                 line="Posterior median",
                 band=f"{level} posterior band",
             ),
         ]
-    blocks += check_figures.trace_figures(tables["posterior_draws"], tables["posterior"])
+    blocks += check_figures.trace_figures(tables["posterior_draws"], tables["posterior"], labels)
     return Section("Posterior" if is_sound else "Unconverged chains", blocks)
 
 
@@ -60,5 +66,7 @@ def diagnostic(result: Result, check: str, remarks: Sequence[str]) -> Section:
     if check == "jitter":
         blocks.append(check_figures.waterfall(tables["jitter"], result.nll))
     if check == "retrospective" and "retrospective" in tables:
-        blocks += check_figures.retrospective_figures(tables["retrospective"], tables["mohns_rho"])
+        blocks += check_figures.retrospective_figures(
+            tables["retrospective"], tables["mohns_rho"], Labels.of_result(result)
+        )
     return Section(check_sheets.TITLES[check], blocks)

@@ -1,4 +1,6 @@
-"""The last section of every report."""
+"""The last sections of every report: its methods and its inputs."""
+
+from collections.abc import Iterator
 
 import pandas as pd
 
@@ -13,9 +15,10 @@ from krillfit.reports.sheets import sheet
 _STATUSES = ("published", "reconstructed", "assumed", "not stated")
 
 
-def section(result: Result) -> Section:
+def sections(result: Result) -> Iterator[Section]:
+    yield Section("Methods", methods(result))
     record = result.record
-    blocks: list[Block] = [methods(result)]
+    blocks: list[Block] = []
     if record["inputs"]:
         inputs = pd.DataFrame(record["inputs"]).sort_values(
             "status", key=lambda s: s.map(_STATUSES.index), kind="stable"
@@ -32,7 +35,9 @@ def section(result: Result) -> Section:
     settings = ", ".join(f"{name} = {value}" for name, value in record["settings"].items())
     if record["kind"] == "projection" and record["sources"]:
         sources = record["sources"]
-        blocks.append("From: " + ", ".join(f"{name} ({id})" for name, id in sources.items()) + ".")
-    return Section(
-        "Inputs and their caveats", [*blocks, f"Settings: {settings}."] if settings else blocks
-    )
+        blocks.append(
+            "The fits that were projected: "
+            + ", ".join(f"{name} ({id})" for name, id in sources.items())
+            + "."
+        )
+    yield Section("Inputs", [*blocks, f"Settings: {settings}."] if settings else blocks)

@@ -12,10 +12,11 @@ from krillfit.reports import (
     sheets,
 )
 from krillfit.reports.blocks import Section, ShownTable, folded
+from krillfit.reports.labels import Labels
 from krillfit.reports.sheets import linear_names, percent, sheet
 from krillfit.reports.trajectory_figures import trajectory_figures
 
-_MOST_MEMBERS_DRAWN = 50
+_MOST_MEMBERS_DRAWN = 16  # that can be told apart
 
 
 def sections(result: Result) -> Iterator[Section]:
@@ -27,9 +28,9 @@ def sections(result: Result) -> Iterator[Section]:
             ShownTable(
                 "Members",
                 sheets.members_sheet(result),
-                "Weights are equal unless the fit's TOML gives others; they do not follow the "
-                "likelihood. A member that failed, did not converge or cannot sustain a population "
-                "has none.",
+                "Weights are equal unless the fit's TOML gives others. They do not depend on the "
+                "likelihood. A member has no weight if it failed, did not converge, or cannot "
+                "sustain a population.",
             ),
             folded(
                 "Each member's warnings",
@@ -46,7 +47,7 @@ def sections(result: Result) -> Iterator[Section]:
         figures = trajectory_figures(
             tables["envelope"],
             data_figures.marked(tables["observations"], result.record["inputs"]),
-            result.record["units"],
+            Labels.of_result(result),
             line="Weighted mean",
             band="Envelope",
             members=runs,
@@ -67,6 +68,7 @@ def sections(result: Result) -> Iterator[Section]:
             estimates,
             "member",
             linear_names(tables["member_parameters"]),
+            Labels.of_result(result),
             "Estimates by member",
             f"Each member's estimates{limits}. Grey members carry no weight.",
             faded=members.member[members.weight == 0].tolist(),

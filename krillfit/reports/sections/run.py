@@ -21,6 +21,9 @@ from krillfit.reports.composition_figures import (
     is_composition,
     with_bins_as_areas,
 )
+from krillfit.reports.density_figures import density_figures
+from krillfit.reports.effect_figures import effect_figures
+from krillfit.reports.labels import Labels
 from krillfit.reports.sections import checks
 from krillfit.reports.sheets import Sheet, linear_names, percent, sheet
 from krillfit.reports.trajectory_figures import trajectory_figures
@@ -29,7 +32,7 @@ _NOTABLE_CORRELATION = 0.5
 
 
 def sections(result: Result) -> Iterator[Section]:
-    record, tables = as_run(result.record), result.tables
+    record, tables, labels = as_run(result.record), result.tables, Labels.of_result(result)
     level, observed = level_of(record), data_figures.marked(tables["residuals"], record["inputs"])
     runs = pd.concat([yearly(tables["trajectories"]), tables["totals"]])
     used = set(runs.get("method", ()))
@@ -42,8 +45,8 @@ def sections(result: Result) -> Iterator[Section]:
     if "binned" in tables:
         series = with_bins_as_areas(observed[~is_composition(observed)])
         paths = pd.concat([runs, with_bins_as_areas(tables["binned"])])
-        compositions = list(composition_figures(observed, tables["binned"]))
-    fits = list(data_figures.series_figures(paths, series, record["units"], band, index_fits))
+        compositions = list(composition_figures(observed, tables["binned"], labels))
+    fits = list(data_figures.series_figures(paths, series, labels, band, index_fits))
     yield Section("The fit to the data", fits[:1])
     if "estimates" in tables:
         yield _estimates(result)
@@ -53,7 +56,7 @@ def sections(result: Result) -> Iterator[Section]:
     figures = trajectory_figures(
         runs,
         observed,
-        record["units"],
+        labels,
         line="Model",
         band=band,
         baseline=record.get("baseline", ""),
@@ -65,12 +68,13 @@ def sections(result: Result) -> Iterator[Section]:
     yield Section("Trajectories", [caveat, *figures] if method == "explored" else list(figures))
     yield Section("Compositions", compositions)
     yield Section("Maps", list(maps.run_maps(result, runs)))
-    catches = data_figures.catch_figures(tables.get("catch_history"), record["units"])
-    harvests = data_figures.harvest_figures(tables.get("catch_history"))
-    availability = data_figures.availability_figures(observed)
+    catches = data_figures.catch_figures(tables.get("catch_history"), labels)
+    harvests = data_figures.harvest_figures(tables.get("catch_history"), labels)
+    availability = data_figures.availability_figures(observed, labels)
     yield Section("The data", [*fits[1:], *_scales(result), *availability, *catches, *harvests])
     yield Section(
-        "Inside the model", list(fit_figures.chart_figures(record["charts"], tables["charts"]))
+        "Inside the model",
+        list(fit_figures.chart_figures(record["charts"], tables["charts"], labels)),
     )
     if "effects" in tables:
         shown = {
@@ -79,22 +83,15 @@ def sections(result: Result) -> Iterator[Section]:
             "se": "SE",
             "se_conditional": "SE, given the parameters",
         }
-        figures = fit_figures.effect_figures(tables["effects"])
+        figures = effect_figures(tables["effects"], labels)
         yield Section(
             "Random effects", [*figures, folded("Each effect", sheet(tables["effects"], shown))]
         )
     if "profiles" in tables:
-        limits = tables["profile_limits"]
-        curves = fit_figures.profile_figures(
-            tables["profiles"], limits, linear_names(tables["parameters"])
-        )
-        added = limits[~limits.name.isin(tables["estimates"].name) | (limits.level != level)]
-        yield Section(
-            "Profiles", [ShownTable("Further limits", sheets.limits_sheet(added, None)), *curves]
-        )
+        yield _profiles(result, labels)
     if "pairs" in tables:
         extent = ShownTable("The extent of each joint region", sheets.pairs_sheet(tables["pairs"]))
-        yield Section("Joint regions", [*pair_figures.pair_figures(tables), extent])
+        yield Section("Joint regions", [*pair_figures.pair_figures(tables, labels), extent])
     if len(tables["residuals"]):
         yield _residuals(result)
     if record["kind"] != "fit":
@@ -103,6 +100,21 @@ def sections(result: Result) -> Iterator[Section]:
         yield checks.posterior(result)
     for check, remarks in record.get("diagnostics", {}).items():
         yield checks.diagnostic(result, check, remarks)
+
+
+def _profiles(result: Result, labels: Labels) -> Section:
+    tables, level = result.tables, level_of(result.record)
+    curves, limits, parameters = tables["profiles"], tables["profile_limits"], tables["parameters"]
+    added = limits[~limits.name.isin(tables["estimates"].name) | (limits.level != level)]
+    counts_priors = bool(result.record["settings"].get("fit_priors"))
+    return Section(
+        "Profiles",
+        [
+            ShownTable("Further limits", sheets.limits_sheet(added, None)),
+            *fit_figures.profile_figures(curves, limits, linear_names(parameters), labels),
+            *density_figures(curves, limits, parameters, labels, counts_priors=counts_priors),
+        ],
+    )
 
 
 def _scales(result: Result) -> Iterator[ShownTable]:
@@ -123,18 +135,21 @@ def _scales(result: Result) -> Iterator[ShownTable]:
 
 def _estimates(result: Result) -> Section:
     tables, level = result.tables, level_of(result.record)
-    text = "SE is from the Hessian, and takes any estimate that is on a bound as known."
+    text = "The standard error (SE) treats any estimate that is on a bound as known."
     if tables["estimates"].lower.notna().any():
         text = (
-            f"Limits are where the profile of −lnL rises by {cutoff(level):.4f}. An open side "
-            "meets a bound first. For an estimate on a bound the level is nominal, as the "
-            f"chi-square approximation does not hold there. {text}"
+            f"Limits are where the profile of −lnL rises by {cutoff(level):.4f}. An interval is "
+            "open on a side where the profile meets a bound first. For an estimate on a bound, the "
+            f"confidence level is only nominal. {text}"
         )
+        if "profiles" not in tables:
+            text += " To draw the profiles, run `krillfit profile` on these results."
     blocks: list[Block] = [
         ShownTable("Estimates", sheets.limits_sheet(tables["estimates"], level), text)
     ]
-    if len(tables["derived"]):
-        blocks.append(folded("Derived quantities", sheets.limits_sheet(tables["derived"], level)))
+    derived = tables["derived"]
+    is_constant = (derived.se == 0) | (derived.lower == derived.upper) | np.isinf(derived.estimate)
+    blocks.append(folded("Derived quantities", sheets.limits_sheet(derived[~is_constant], level)))
     pairs = tables["correlations"]
     strong = pairs[pairs.correlation.abs() > _NOTABLE_CORRELATION].sort_values(
         "correlation", key=np.abs, ascending=False
@@ -178,8 +193,8 @@ def _alternatives(result: Result) -> Section:
                 "Estimates under other assumptions",
                 Sheet(["Name", *map(str, columns)], rows, [False] + [True] * len(columns)),
                 "The same fit with one assumption changed: estimates, with "
-                f"{percent(level_of(result.record))} profile limits. Values of −lnL compare only "
-                "between fits that count replicates alike.",
+                f"{percent(level_of(result.record))} profile limits. Values of −lnL can be "
+                "compared only between fits that weight repeated observations in the same way.",
             ),
         ],
     )
@@ -194,10 +209,10 @@ def _residuals(result: Result) -> Section:
         .reset_index()
     )
     summary = {
-        "series": "Component",
+        "series": "Series",
         "rows": "Observations",
         "nll": "−lnL",
-        "rms": "RMS standardised residual",
+        "rms": "Root mean square of the standardised residuals",
     }
     columns = [
         "series",
@@ -214,9 +229,11 @@ def _residuals(result: Result) -> Section:
     return Section(
         "Residuals",
         [
-            *fit_figures.residual_figures(residuals[~is_composition(residuals)]),
+            *fit_figures.residual_figures(
+                residuals[~is_composition(residuals)], Labels.of_result(result)
+            ),
             ShownTable(
-                "Residuals by data component",
+                "Residuals by data series",
                 sheet(components.assign(rms=np.sqrt(components.square)), summary, 3),
             ),
             folded(

@@ -17,7 +17,7 @@ def to_r(export: Export, runs: Sequence[Mapping[str, pd.DataFrame]]) -> bytes:
         | {"values": pd.DataFrame(map(dict, one.values)), **tables}
         for one, tables in zip(export.sets, runs, strict=True)
     ]
-    whole = export.model_dump(exclude={"sets"}) | {"sets": sets}
+    whole = export.model_dump(exclude={"sets"}) | {"sets": sets, "draws": _draws(export)}
     return (
         f"# Conditioned parameter sets. Load them with source().\nkrillfit <- {_r(whole)}\n".encode(
             "ascii"
@@ -25,12 +25,19 @@ def to_r(export: Export, runs: Sequence[Mapping[str, pd.DataFrame]]) -> bytes:
     )
 
 
+def _draws(export: Export) -> pd.DataFrame:
+    """A row for each set, and a column for each value. A name may clash with the first three."""
+    own = pd.DataFrame([one.model_dump(include={"set", "weight", "nll"}) for one in export.sets])
+    values = pd.DataFrame([{each.name: each.value for each in one.values} for one in export.sets])
+    return own.join(values, rsuffix="_value")
+
+
 def _r(value: Any) -> str:
     if isinstance(value, pd.DataFrame):
         columns = [
             f"{_scalar(name)} = {_vector(column.tolist())}" for name, column in value.items()
         ]
-        return _call("data.frame", [*columns, "stringsAsFactors = FALSE"])
+        return _call("data.frame", [*columns, "stringsAsFactors = FALSE", "check.names = FALSE"])
     if isinstance(value, Mapping):
         return _call("list", [f"{_scalar(key)} = {_r(item)}" for key, item in value.items()])
     if isinstance(value, list):
