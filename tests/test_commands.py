@@ -84,7 +84,7 @@ def test_help_imports_nothing_heavy():
 @pytest.mark.parametrize("name", krillfit.__all__)
 def test_every_public_name_is_documented(name):
     assert getattr(krillfit, name).__doc__
-    assert f"`{name}" in (ROOT / "docs" / "python.md").read_text(encoding="utf-8")
+    assert f"::: krillfit.{name}\n" in (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
 
 
 def test_a_tie_holds_in_a_simulation_from_stored_values(write):

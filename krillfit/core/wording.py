@@ -45,7 +45,7 @@ def number(value: float | None, digits: int = 4) -> str:
         return ""
     text = f"{value:.{digits}g}"
     if min(1000, 10**digits) <= abs(float(text)) < 1e15:
-        return f"{float(text):,.0f}" if abs(float(text)) >= 1e4 else f"{float(text):.0f}"
+        return f"{float(text):,.0f}"
     return text.replace("e+0", "e").replace("e+", "e").replace("e-0", "e-")
 
 

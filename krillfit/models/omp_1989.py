@@ -135,6 +135,7 @@ def _model(capacity: float, biology: Mapping[str, float]) -> Model:
         years=[1],
         data={**biology, "K": capacity, "R": capacity / mean_biomass},
         units={"krill": "million tonnes"},
+        labels={"full": "The full stock", "half": "half of the stock"},
         future=Future(
             _step,
             lambda _p, _past: jnp.zeros(len(_AGES)),
@@ -244,7 +245,7 @@ def _density_charts(found: Sequence[Statistics]) -> list[Chart]:
     method = f"The curves are kernel densities of the trials, with a bandwidth of {_KERNEL_SD}."
     alone = [_density(title, unfished.values[name], "") for name, title in names.items()]
     compared = [
-        _density(label.replace("C_c", "Cc").replace("c_r", "cr"), run.values[name], title)
+        _density(label, run.values[name], title)
         for name, title in names.items()
         for label, run in {"No fishing": unfished, **fished}.items()
     ]
@@ -258,8 +259,8 @@ def _density_charts(found: Sequence[Statistics]) -> list[Chart]:
         ),
         Chart(
             "The final and the lowest biomass, with and without fishing",
-            "As Figure 2 of Butterworth (1989). Cc is the first catch ceiling, in million tonnes, "
-            f"and cr is its yearly increase. {method}",
+            "As Figure 2 of Butterworth (1989). C_c is the first catch ceiling, in million "
+            f"tonnes, and c_r is its yearly increase. {method}",
             *axes,
             compared,
         ),

@@ -9,8 +9,10 @@ from krillfit.core.errors import shorten
 from krillfit.core.measures import RULE_ESCAPEMENT, RULE_LOW, RULE_RISK
 from krillfit.reports import canvas
 from krillfit.reports.canvas import INK, MODEL, OBSERVED, Panels, Picture
+from krillfit.reports.labels import Labels
 
-_LONGEST_NAME = 24
+_LONGEST_NAME = 30
+_LETTERS = 100  # of a choice's name, across the panel
 _ROW_INCHES = 0.36
 
 
@@ -43,16 +45,18 @@ def rule_figures(tables: Mapping[str, pd.DataFrame], unit: str) -> Iterator[Pict
         )
 
 
-def assumption_figures(effects: pd.DataFrame | None, level_label: str) -> Iterator[Picture]:
+def assumption_figures(
+    effects: pd.DataFrame | None, level_label: str, labels: Labels
+) -> Iterator[Picture]:
     if effects is None or effects.empty:
         return
     most = effects.level.max()
     for (case, strategy), rows in effects.groupby(["case", "strategy"], sort=False):
         title = f"{case}: {strategy}" if effects.case.nunique() > 1 else str(strategy)
         height = _ROW_INCHES * (rows.assumption.nunique() + 0.5)
-        panels = Panels([title], level_label, "", left=1.45, height=height)
-        _draw_bars(panels.axes[0], rows)
+        panels = Panels([title], level_label, "", left=1.9, height=height)
         panels.axes[0].set_xlim(0, 1.2 * most)
+        _draw_bars(panels.axes[0], rows, labels)
         yield panels.picture(
             f"Which assumption moves the largest catch most: {title}",
             "Each dot is the largest catch under one choice, as a weighted mean of the members "
@@ -62,7 +66,7 @@ def assumption_figures(effects: pd.DataFrame | None, level_label: str) -> Iterat
         )
 
 
-def _draw_bars(axes: Axes, rows: pd.DataFrame) -> None:
+def _draw_bars(axes: Axes, rows: pd.DataFrame, labels: Labels) -> None:
     by_assumption = rows.groupby("assumption", sort=False)
     widths = (by_assumption["level"].max() - by_assumption["level"].min()).sort_values(
         kind="stable"
@@ -73,14 +77,18 @@ def _draw_bars(axes: Axes, rows: pd.DataFrame) -> None:
         for place, row in enumerate(own.itertuples()):
             face = MODEL if row.is_reached else "white"
             axes.plot(row.level, y, "o", ms=4, color=MODEL, mfc=face)
+            name = shorten(labels.words(row.choice), _LONGEST_NAME)
             # The ends are named outside the bar, and the others above it, so none overlap.
             offset, side = (0, 7), "center"
-            if place in (0, len(own) - 1):
-                offset, side = ((-6, 0), "right") if place == 0 else ((6, 0), "left")
+            if place == len(own) - 1:
+                offset, side = (6, 0), "left"
+            elif place == 0:
+                has_room = len(name) + 2 < _LETTERS * row.level / axes.get_xlim()[1]
+                offset, side = ((-6, 0), "right") if has_room else ((-3, -8), "left")
             style = {"ha": side, "va": "center", "fontsize": 6.5, "color": INK}
-            name = shorten(str(row.choice).replace("_", " "), _LONGEST_NAME)
             axes.annotate(name, (row.level, y), offset, textcoords="offset points", **style)  # type: ignore[arg-type]
-    names = [shorten(str(name), _LONGEST_NAME) for name in widths.index]
+    names = [" and ".join(map(labels.title, str(name).split(" and "))) for name in widths.index]
+    names = [shorten(name, _LONGEST_NAME) for name in names]
     axes.set_yticks(range(len(names)), names)
     axes.set_ylim(-0.6, len(names) - 0.3)
     canvas.use_compact_labels(axes.xaxis)

@@ -48,6 +48,11 @@ class BareAxes(Axes):
         for side in ("left", "right"):
             self.spines[side].register_axis(self.yaxis)
 
+    def place_spines(self) -> None:
+        """At the edges. Matplotlib does this when it makes ticks; until then they are at zero."""
+        for side in ("left", "bottom"):
+            self.spines[side].set_transform(self.spines[side].get_spine_transform())
+
 
 class Ticks(Artist):
     def __init__(self, panels: Sequence[Axes]) -> None:

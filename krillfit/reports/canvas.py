@@ -177,7 +177,9 @@ class Panels:
                 total - top - panel_height - row * (panel_height + gap),
             )
             place = (x / _WIDTH, y / total, panel_width / _WIDTH, panel_height / total)
-            axes = self.figure.add_axes(BareAxes(self.figure, place))
+            axes = BareAxes(self.figure, place)
+            self.figure.add_axes(axes)
+            axes.place_spines()
             size = 8 * min(1, room / max(1, *map(len, lines)))
             axes.set_title("\n".join(lines), loc="left", fontsize=size)
             axes.set_label(title.replace("\n", ", "))
@@ -192,9 +194,8 @@ class Panels:
                 axis.set_visible(False)
             self.axes.append(axes)
         self.figure.add_artist(Ticks(self.axes))
-        self.figure.text(
-            (left + _WIDTH) / 2 / _WIDTH, 0.07 / total, x_label, ha="center", va="bottom"
-        )
+        centre = left + (min(count, columns) * (panel_width + _GAP) - _GAP) / 2
+        self.figure.text(centre / _WIDTH, 0.07 / total, x_label, ha="center", va="bottom")
         middle = (bottom + total - top) / 2 / total
         self.figure.text(0.05 / _WIDTH, middle, y_label, rotation=90, ha="left", va="center")
 

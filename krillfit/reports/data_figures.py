@@ -87,7 +87,7 @@ def _area_styles(series: Sequence[pd.DataFrame], labels: Labels) -> dict[str, di
     areas = dict.fromkeys(area for rows in shared for area in rows.area)
     if len(areas) > canvas.MOST_NAMED_LINES:
         return {}
-    return {a: {"label": labels.title(a), **canvas.line_style(i)} for i, a in enumerate(areas)}
+    return {a: {"label": labels.title(a), **canvas.line_style(i)} for i, a in enumerate(areas, 1)}
 
 
 def _draw_series(

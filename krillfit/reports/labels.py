@@ -38,7 +38,7 @@ class Labels:
         if stems:
             stem = max(stems, key=len)
             return f"{self.given[stem]}, {self.words(name[len(stem) + 1 :])}"
-        return _JOINT.sub(" ", name)
+        return name if " " in name else _JOINT.sub(" ", name)  # with a space, it is words already
 
     def title(self, name: object) -> str:
         text = self.words(name)
@@ -47,4 +47,6 @@ class Labels:
     def with_unit(self, name: object, unit_of: str | None = None) -> str:
         """With its own unit, or with that of the name `unit_of`."""
         unit = self.units.get(str(name) if unit_of is None else unit_of)
-        return f"{self.title(name)} ({unit})" if unit else self.title(name)
+        title = self.title(name)
+        is_plain = not unit or unit in title.casefold().split()  # as in "Seal pups"
+        return title if is_plain else f"{title} ({unit})"

@@ -17,6 +17,12 @@ from krillfit.reports.risk_sheets import shown_cases
 from krillfit.reports.sheets import percent
 
 Place = tuple[str, str, str]  # case, group, area
+_RISKS = {
+    "depletion": "Risk",
+    "no_recovery": "Risk of no recovery",
+    "krill_low": "Risk of a very low stock",
+}
+_MOST_MARKERS = 14  # on a curve. A search for the largest catch leaves many close points
 _PLACE = ["case", "group", "area"]
 
 
@@ -86,9 +92,9 @@ class RiskFigures:
                 axes.set_ylim(-0.02 * top, min(top, 1.04))
             yield figure.picture(
                 "The trade-off between catch and risk",
-                f"Each point is one catch level. Depleted means under {level} of the same trial "
-                "without fishing, when fishing ends. Whiskers are 95% Monte Carlo intervals. The "
-                "best strategies have a high catch and a low risk.",
+                f"Each curve joins several catch levels. Depleted means under {level} of the same "
+                "trial without fishing, when fishing ends. Whiskers are 95% Monte Carlo intervals. "
+                "The best strategies have a high catch and a low risk.",
             )
 
     def _mark(self, axes: Axes, risk: float | None, *, is_catch_axis: bool) -> None:
@@ -107,6 +113,7 @@ class RiskFigures:
             x,
             y,
             marker=canvas.marker(place),
+            markevery=1 + len(x) // _MOST_MARKERS,
             lw=0.9,
             ms=3,
             mfc="none",
@@ -141,7 +148,7 @@ class RiskFigures:
                     axes.set(xlim=(least / 1.2, most * 1.2), xscale="log")
                     canvas.use_compact_labels(axes.xaxis)
             yield figure.picture(
-                f"Risk against catch: {subject}",
+                f"{_RISKS[measure]} against catch: {subject}",
                 f"{meaning} Whiskers are 95% Monte Carlo intervals.",
             )
 

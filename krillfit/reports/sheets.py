@@ -1,13 +1,17 @@
 """Tables as text, ready for the terminal or the page."""
 
+import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import pandas as pd
 
+from krillfit.core.names import split
 from krillfit.core.records import as_set
 from krillfit.core.result import Result
 from krillfit.core.wording import number
+
+_COUNTS = ("trials", "rows", "observations", "count")
 
 
 @dataclass(frozen=True)
@@ -21,9 +25,13 @@ def sheet(table: pd.DataFrame, columns: dict[str, str], digits: int = 4) -> Shee
     """The given columns under the given headings, leaving out any that is empty."""
 
     def text(column: str, cell: object) -> str:
+        if isinstance(cell, float) and column.endswith("year"):
+            return number(cell).replace(",", "")
         if isinstance(cell, float):
             return f"{cell:.4f}" if column == "nll" and cell == cell else number(cell, digits)
-        return "" if pd.isna(cell) else str(cell)
+        if pd.isna(cell):
+            return ""
+        return f"{cell:,}" if column in _COUNTS and isinstance(cell, int) else str(cell)
 
     texts = {c: [text(c, cell) for cell in table[c].tolist()] for c in columns if c in table}
     texts = {column: cells for column, cells in texts.items() if any(cells)}
@@ -64,7 +72,14 @@ def limits_sheet(table: pd.DataFrame, level: float | None) -> Sheet:
             for row in table.itertuples()
         ]
         table = table.assign(published=texts)
-    return sheet(table, columns | {"published": "Published (95%)", "note": "Note"})
+    shown = sheet(table, columns | {"published": "Published (95%)", "note": "Note"})
+    return dataclasses.replace(shown, rows=list(map(_with_plain_years, shown.rows)))
+
+
+def _with_plain_years(row: Sequence[str]) -> Sequence[str]:
+    """The row of a quantity such as `peak_year` has 1953, and not 1,953."""
+    name, *cells = row
+    return [name, *(c.replace(",", "") for c in cells)] if split(name)[0].endswith("year") else row
 
 
 def members_sheet(result: Result) -> Sheet:

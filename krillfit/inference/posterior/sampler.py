@@ -19,6 +19,8 @@ from krillfit.inference.posterior.density import Density, PosteriorMode
 _SAMPLERS = {"nuts": nuts.run, "mixture": walkers.run}
 _MOST_MODES = 24
 _CHECKED_DRAWS = 200
+# With more dense effects than this, finding their mode at every step of a chain takes minutes.
+_FEW_EFFECTS = 24
 _NO_GRADIENT = "the model has a while_loop, which gives no gradient in reverse mode"
 
 
@@ -80,7 +82,7 @@ def sample(
 
 def _has_costly_effects(objective: Objective) -> bool:
     """A model with margins needs the mixture sampler, and so Laplace's approximation itself."""
-    is_costly = objective.effects is not None and objective.effects.inner.is_costly
+    is_costly = objective.effects is not None and objective.effects.inner.dense_size > _FEW_EFFECTS
     return is_costly and not len(objective.margins)
 
 

@@ -22,7 +22,9 @@ def sections(result: Result) -> Iterator[Section]:
     blocks: list[Block] = [*risk_sheets.leading_tables(result)]
     blocks[1:1] = rule_figures(result.tables, record["catch_unit"])  # beside its table, the first
     blocks += chart_figures(record.get("charts", ()), result.tables.get("charts"), labels)
-    blocks += assumption_figures(result.tables.get("assumption_effects"), record["level_label"])
+    blocks += assumption_figures(
+        result.tables.get("assumption_effects"), record["level_label"], labels
+    )
     blocks += risk_sheets.harvest_table(result) if record["sources"] else ()
     blocks += [table for table in risk_sheets.study_tables(result) if table.is_folded]
     every = risk_sheets.summary_sheet(result.tables["summary"], record)
