@@ -61,7 +61,7 @@ def _by_year(rows: pd.DataFrame, name: str, axis: str) -> Iterator[Picture]:
             axes.set_ylim(0, top)
         years = f"{page[0][0]}–{page[-1][0]}"
         yield panels.picture(
-            f"The composition of {name}, {years}",
+            f"Compositions: {name}, {years}",
             f"The observed and fitted proportions, by {axis}. n is the effective sample size.",
             pd.concat([own for _, own in page])[["year", "bin", "n", "value", "predicted"]],
         )
@@ -91,7 +91,7 @@ def _bubbles(rows: pd.DataFrame, name: str, axis: str) -> Picture:
     canvas.use_year_labels(axes.xaxis)
     _label_bins(axes.yaxis, rows)
     return panels.picture(
-        f"The residuals of {name}",
+        f"Composition residuals: {name}",
         "The quantile residual of each bin, given the lower bins and any random effects. A "
         "bubble's area is the size of the residual, and 95% should be under 2. The last bin has "
         "none. Look for bands along a year, a bin or a cohort.",
@@ -115,7 +115,7 @@ def _means(rows: pd.DataFrame, name: str, axis: str) -> Picture:
     axes.plot(years, table.fitted.to_numpy(), color=MODEL, label="Model")
     canvas.use_year_labels(axes.xaxis)
     return panels.picture(
-        f"The mean {axis} of {name}",
+        f"Mean {axis}: {name}",
         "Each bin has the value of its label. Whiskers are ± 1.96 standard errors of a sample's "
         "mean. If more than 5% of them miss the line, the stated sample sizes are too large.",
         table.rename_axis("year").reset_index(),

@@ -14,6 +14,8 @@ from krillfit.reports import canvas
 from krillfit.reports.canvas import FAINT, INK, MODEL, OBSERVED, Panels, Picture, colour
 from krillfit.reports.labels import Labels
 
+_TALLEST_BAND = 2.5  # times the highest line
+
 
 def value_axis(axes: Axes, values: pd.Series, *, is_log: bool, least_ratio: float = 4) -> None:
     """Logarithmic if `is_log`, unless the values span less than `least_ratio`."""
@@ -166,4 +168,6 @@ def _draw_chart(axes: Axes, panel: pd.DataFrame, names: list[str], *, stacked: b
             axes.fill_between(x, *band, color=colour(place), alpha=0.2, lw=0)
     axes.margins(x=0)
     axes.set_ylim(bottom=min(0, panel.y.min()))
+    if panel.upper.max() > _TALLEST_BAND * panel.y.max() > 0:  # it would flatten the lines
+        axes.set_ylim(top=_TALLEST_BAND * panel.y.max())
     canvas.use_compact_labels(axes.yaxis)

@@ -68,10 +68,10 @@ class RiskFigures:
 
     def trade_off(self) -> Iterator[Picture]:
         level = percent(self._record["depletion"])
-        fished = self._labels.words(self._record.get("fished", USUAL_FISHED))
+        fished = self._labels.title(self._record.get("fished", USUAL_FISHED))
         measures = {
-            "stocks_depleted": "Share of predator stocks that are depleted",
-            "krill_depleted": f"Probability that {fished} is depleted",
+            "stocks_depleted": "Predators depleted",
+            "krill_depleted": f"{fished} depleted",
         }
         panels = [
             (self._within(case, title), rows, name)
@@ -81,7 +81,9 @@ class RiskFigures:
         ]
         for page in canvas.pages(panels):
             x_label = f"Mean catch taken ({self._record['catch_unit']} a year)"
-            figure = Panels([title for title, _, _ in page], x_label, "Share, or probability")
+            figure = Panels(
+                [title for title, _, _ in page], x_label, "Share of predator stocks, or probability"
+            )
             for axes, (_, table, name) in zip(figure.axes, page, strict=True):
                 for strategy, rows in table.groupby("strategy", sort=False):
                     x, y = rows.catch.to_numpy(), rows[name].to_numpy()

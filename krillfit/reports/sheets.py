@@ -65,7 +65,11 @@ def limits_sheet(table: pd.DataFrame, level: float | None) -> Sheet:
         "bias_corrected": "Bias-corrected",
         "se": "SE",
     }
-    columns |= {"lower": f"{prefix}lower", "upper": f"{prefix}upper", "level": "Level"}
+    columns |= {
+        "lower": f"{prefix}lower".capitalize(),
+        "upper": f"{prefix}upper".capitalize(),
+        "level": "Confidence level",
+    }
     if "published" in table:
         texts = [
             with_limits(row.published, row.published_lower, row.published_upper)

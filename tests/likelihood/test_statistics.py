@@ -128,9 +128,9 @@ def test_a_mean_on_its_bound_is_no_vanished_variance(write):
     fit = krillfit.fit(write("mass.py", MASS), observations=observed, **QUICK)
     assert list(fit.estimates.on_bound) == ["lower"] and "vanished" not in " ".join(fit.warnings)
     assert sum(fit.record["nll_by_group"].values()) == approx(fit.nll)
-    assert "REML" not in methods(fit)
+    assert "REML" not in str(methods(fit))
     fit.tables["residuals"]["kind"] = "index"
-    assert "REML" in methods(fit)
+    assert "REML" in str(methods(fit))
 
 
 def test_data_in_a_term_give_no_rho_and_no_coverage(write):
@@ -159,7 +159,7 @@ def test_a_prior_in_conflict_is_named_and_recorded(write):
     fit = krillfit.fit(model, observations=counts([2000], np.exp(6), 0.01), **QUICK)
     result = krillfit.sample(fit, prior={"a": "normal(0, 1)"}, model=model, chains=2, draws=2000)
     assert "only 1e-9" in warning_with(result, "conflict with the prior of a")
-    assert "a ~ normal(0, 1) on [-9, 9]" in methods(result)
+    assert "a ~ normal(0, 1) on [-9, 9]" in str(methods(result))
     (path,) = krillfit.export(result, "csv", "draws.csv", draws=2, model=model)
     assert set(pd.read_csv(path).query("name == 'a'").prior) == {"normal(0, 1)"}
 

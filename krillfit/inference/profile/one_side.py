@@ -261,11 +261,24 @@ class ProfileSide:
 
         # Where the likelihood has two valleys, each direction of travel may follow a different one.
         found = walk(first, range(1, steps))
+        if not steps_beyond:
+            last = self._settled(last, found.get(steps - 1, last), spacing)
         for number, inwards in walk(last, range(steps - 1, 0, -1)).items():
             if number not in found or _is_under_tangent(inwards, found[number]):
                 found[number] = inwards
         beyond = walk(last, range(steps + 1, steps + 1 + steps_beyond))
         return [each.point for each in (*found.values(), last, *beyond.values())]
+
+    def _settled(self, end: ProfilePoint, neighbour: ProfilePoint, spacing: float) -> ProfilePoint:
+        """The profile at an open end. Any point on the bound shows that an end is open, so the one
+        that was found may lie far above the profile.
+        """
+        tries = [
+            self._held_near(start, end.u + spacing / 10, neighbour.slope, spacing)
+            for start in (neighbour, end)
+        ]
+        at_end = [each for each in tries if each.u > end.u - spacing / 100]
+        return min([end, *at_end], key=lambda each: each.point.nll)
 
 
 def _is_under_tangent(one: ProfilePoint, other: ProfilePoint) -> bool:

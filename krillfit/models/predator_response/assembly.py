@@ -142,7 +142,15 @@ def _model(species: pd.DataFrame, data: Mapping[str, Any], *, is_one_way: bool) 
 def _labels() -> dict[str, str]:
     names = {"adelie": "Adélie penguin", "fur_seal": "Antarctic fur seal"}
     names |= {"crabeater": "crabeater seal", "albatross": "black-browed albatross"}
-    return names | {"floor": "survival floor", "high_J": "high J"}
+    variants = {"": "", "_floor": ", survival floor", "_high_J": ", high J"}
+    names = {
+        name + key: text + more for name, text in names.items() for key, more in variants.items()
+    }
+    return (
+        names
+        | {f"two-way {name}": f"Two-way: {text}" for name, text in names.items()}
+        | {ONE_WAY: "One-way"}
+    )
 
 
 def _scenarios(request: Request, usual: Rule) -> list[Scenario]:

@@ -129,7 +129,7 @@ def _charts(table: pd.DataFrame) -> Iterator[Chart]:
             f"Predators against the harvest rate: the {model} model, with a {strategy} catch",
             f"{source}The stochastic curve is the final number of predators, divided by the median "
             "without fishing. The deterministic curve is the equilibrium at a steady krill "
-            "biomass, divided by that without fishing.",
+            "biomass, divided by that without fishing. A wide band may leave the top of its panel.",
             f"Harvest rate, {'γ' if model == ONE_WAY else 'F'}",
             "Predators, relative to no fishing",
             curves,

@@ -148,7 +148,8 @@ def _estimates(result: Result) -> Section:
         ShownTable("Estimates", sheets.limits_sheet(tables["estimates"], level), text)
     ]
     derived = tables["derived"]
-    is_constant = (derived.se == 0) | (derived.lower == derived.upper) | np.isinf(derived.estimate)
+    is_constant = (derived.se == 0) | (derived.lower == derived.upper)
+    is_constant |= derived.estimate.isin([np.inf, -np.inf])
     blocks.append(folded("Derived quantities", sheets.limits_sheet(derived[~is_constant], level)))
     pairs = tables["correlations"]
     strong = pairs[pairs.correlation.abs() > _NOTABLE_CORRELATION].sort_values(

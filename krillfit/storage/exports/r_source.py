@@ -29,7 +29,8 @@ def _draws(export: Export) -> pd.DataFrame:
     """A row for each set, and a column for each value. A name may clash with the first three."""
     own = pd.DataFrame([one.model_dump(include={"set", "weight", "nll"}) for one in export.sets])
     values = pd.DataFrame([{each.name: each.value for each in one.values} for one in export.sets])
-    return own.join(values, rsuffix="_value")
+    values = values.rename(columns={name: f"{name}_value" for name in own})
+    return pd.concat([own, values], axis=1)
 
 
 def _r(value: Any) -> str:
