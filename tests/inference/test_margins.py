@@ -6,6 +6,8 @@ from helpers import MODELS, Z95, by_name, counts, curve_model, warning_with
 from pytest import approx
 
 import krillfit
+from krillfit.fitting.opening import open_fit
+from krillfit.inference.profile.one_side import ProfileSide
 
 HUNTED = MODELS / "hunted.py"
 
@@ -56,3 +58,14 @@ def test_a_stock_hunted_to_a_millionth():
     assert list(estimates.loc["N0", ["upper", "lower"]]) == approx(
         1e7 * np.exp(-30 * rates), rel=2e-3
     )
+
+
+def test_the_open_end_of_a_curve_is_on_the_profile(fenced):
+    """−lnL = [(a − 1)² + (b − 1)²]/2. The point that shows that b = 5 is reached has a poor a."""
+    fenced(99, starts=1, profile=False)
+    problem = open_fit("model.py", observations=counts([2000, 2001], np.e, 1.0))
+    best, end = (problem.objective.local(np.array(x, float)) for x in ([1, 1], [2.5, 5]))
+    (b,) = problem.quantities("b")
+    side = ProfileSide(problem.objective, best, b, 1, accuracy=1e-3, visit=lambda _: None)
+    last = side.curve(end, steps=4, steps_beyond=0)[-1]
+    assert last.x == approx([1, 5], abs=1e-2) and last.nll == approx(8, abs=1e-3)

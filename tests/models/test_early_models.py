@@ -35,6 +35,17 @@ def test_every_cell_of_the_1989_tables(write, command):
     assert len(z) == 128
     assert np.sqrt(np.mean(z**2)) < 1.2
 
+    # Figures 1 and 2 are densities, whose means are those of the paper's Table 1.
+    charts = krillfit.load("omp").tables["charts"].fillna({"panel": ""})
+    means = published.query("table == 1").set_index(["C_c", "c_r", "statistic"])["mean"]
+    curves = charts.groupby(["chart", "panel", "label"])
+    assert curves.ngroups == 6
+    for (_, panel, label), curve in curves:
+        design = (2, 15) if "C_c" in label else (0, 0)
+        expected = means[(*design, "B21_K" if "Final" in panel + label else "Bmin_K")]
+        assert np.trapezoid(curve.y, curve.x) == pytest.approx(1, abs=0.003)
+        assert np.trapezoid(curve.x * curve.y, curve.x) == pytest.approx(expected, abs=0.03)
+
     calibration = krillfit.load("omp").tables["calibration"].iloc[0]
     assert (np.abs(calibration - [0.6389, 62.61, 2.672]) <= [1e-4, 0.01, 0.001]).all()
 
@@ -147,6 +158,21 @@ def test_stochastic_predators(february):
     ]
     assert_allclose(
         response(february, "deterministic").loc[names, [0.02, 0.04]].T, steady, atol=0.015
+    )
+
+
+def test_the_quantiles_of_the_1995_figures():
+    """They are those of each trial's own last number."""
+    result = krillfit.project(
+        "predator-response", gamma=0.02, trials=50, years=8, trajectories=True
+    )
+    trials = result.tables["trial_trajectories"].query("case == 'one-way' and level == 0.02")
+    last = trials[trials.year == trials.year.max()]["crabeater[all]"]
+    rows = result.tables["response"].query("model == 'one-way' and predator == 'crabeater'")
+    curve = result.tables["charts"].query("panel == 'crabeater' and x == 0.02").iloc[0]
+    assert_allclose(
+        curve[["lower", "y", "upper"]].astype(float),
+        np.quantile(last, [0.1, 0.5, 0.9]) / rows.reference.iloc[0],
     )
 
 

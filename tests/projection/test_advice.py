@@ -7,6 +7,8 @@ from helpers import MODELS
 
 import krillfit
 from krillfit import InputError
+from krillfit.core.findings import caution, note
+from krillfit.fitting.records import with_findings
 
 REEF = MODELS / "reef.py"
 SURVEY = pd.DataFrame({"group": ["prey"], "area": "all", "year": 2001, "value": 1e3, "sigma": 0.1})
@@ -42,7 +44,9 @@ def test_the_largest_catch_says_that_its_limiting_stock_has_no_data(fit, tmp_pat
     assert row.level == pytest.approx(largest(2), rel=1e-3)
     assert (row.limited_by, row.has_data) == ("seals[west]", False)
     assert row.fixed_values == "h[seals]; N[seals]"
-    assert "has no data and rests on fixed values (h[seals]" in codes(result)["unfitted-stock"].text
+    assert (
+        "has no data and depends on fixed values (h[seals]" in codes(result)["unfitted-stock"].text
+    )
     assert "seals[west] (no data, fixed values)" in (tmp_path / "report.html").read_text("utf-8")
     assert "unfitted-stock" in codes(project(fit, catch=200))
     assert "unfitted-stock" not in codes(project(fit, catch=100))
@@ -154,3 +158,17 @@ def test_a_fit_gives_its_projection_settings_and_the_user_outranks_them(write):
     krillfit.fit(write("own.toml", text), profile=False, starts=1, out="own")
     assert project("own").record["depletion"] == 0.5
     assert project("own", set={"depletion": 0.6}).record["depletion"] == 0.6
+
+
+def test_risk_curves_mark_the_last_catch_and_the_stated_risk(fit, tmp_path):
+    result = project(fit, risk=0.1)
+    assert result.record["last_catch"] == {"year": 2001, "catch": 50}
+    paths = krillfit.report(result, out=tmp_path, figures="svg", only="Risk against catch: each")
+    (figure,) = (path.read_text("utf-8") for path in paths if path.suffix == ".svg")
+    assert "Catch in 2001" in figure and "Stated risk, 10%" in figure
+
+
+def test_a_projection_repeats_only_the_findings_that_affect_it(fit):
+    own = [note("input", "Skipped."), caution("bands-stopped", "Short."), caution("floor", "Low.")]
+    repeated = codes(project(with_findings(fit, own))).keys()
+    assert repeated & {"input", "bands-stopped", "floor"} == {"floor"}

@@ -226,3 +226,13 @@ def test_draws_from_the_hessian_hold_an_estimate_on_its_bound_and_say_so(write, 
     )
     assert (draws["h[whales]"].nunique(), draws["h[seals]"].nunique()) == (1, 5)
     assert "on a bound" in content["warnings"][-1]
+
+
+@needs_r
+def test_r_has_the_draws_as_one_data_frame(write):
+    fit = krillfit.fit(LINE, observations=counts(), profile=False)
+    for format, name in (("r", "set.R"), ("csv", "set.csv")):
+        krillfit.export(fit, format, name, draws=7, hessian=True, model=LINE)
+    expected = pd.read_csv("set.csv").query("name == 'r[east]'").value
+    printed = in_r('stopifnot(is.data.frame(krillfit$draws)); cat(krillfit$draws[["r[east]"]])')
+    assert list(map(float, printed)) == approx(list(expected), rel=1e-6) and len(printed) == 7
