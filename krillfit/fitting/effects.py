@@ -14,7 +14,7 @@ from krillfit.core.findings import Finding, caution
 from krillfit.core.interleaving import mapped
 from krillfit.core.model import Flags, Floats
 from krillfit.core.progress import Progress
-from krillfit.core.wording import listing, number
+from krillfit.core.wording import listing
 from krillfit.fitting.problem import Problem
 from krillfit.inference.effects import drawing, forward
 from krillfit.inference.effects.accuracy import accuracy
@@ -179,12 +179,13 @@ def _approximation(
         findings.append(caution("laplace-poor", text, [names[i] for i in poor]))
 
     method = "the moments of importance weights" if checked.is_expanded else "importance sampling"
-    error = number(checked.correction, 2)
-    remark = f"By {method}, the exact −lnL differs from Laplace's by {error}"
+    remark = f"Laplace's approximation was checked by {method}"
+    remark += ", and is adequate. " if not findings else ". "
+    remark += f"The exact −lnL differs from Laplace's by about {abs(checked.correction):.2f}"
     if sizes.any():
         i = int(np.argmax(sizes))
         remark += (
-            f", and the estimate that would move most is {names[i]}, by {sizes[i]:.2f} ± "
+            f". The estimate that would move most is {names[i]}, by {sizes[i]:.2f} ± "
             f"{checked.shift_errors[i]:.2f} of its standard error"
         )
     return findings, [f"{remark}."]

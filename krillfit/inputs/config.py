@@ -26,6 +26,9 @@ _BACKSLASHES = (
 )
 
 
+_FILE_OPTIONS = ("columns", "constants", "values", "keep", "drop", "ignore", "scale")
+
+
 class ConfigSection(pydantic.BaseModel):
     model_config = pydantic.ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
@@ -33,6 +36,11 @@ class ConfigSection(pydantic.BaseModel):
     @classmethod
     def _refuse_unknown_keys(cls, content: Any) -> Any:
         for key in content if isinstance(content, dict) else ():
+            if key not in cls.model_fields and key in _FILE_OPTIONS and "model" in cls.model_fields:
+                raise ValueError(
+                    f"'{key}' is an option of one file. Write that file's entry as two lines, "
+                    '[[observations]] and file = "NAME", and put the option under them.'
+                )
             if key not in cls.model_fields:
                 raise ValueError(unknown("key", key, cls.model_fields))
         return content

@@ -117,6 +117,8 @@ def _wide(table: Table, vocabulary: Vocabulary, *, catches: bool) -> list[TableE
         label = vocabulary.find(column)
         if label and column_of.setdefault(label, column) != column:
             raise InputError(f"{table.label} has more than one column for {label}.")
+    if not column_of and len(vocabulary.labels) == 1 and table.is_mapped("value"):
+        column_of[vocabulary.labels[0]] = "value"
     if not column_of:
         _explain_missing_labels(table, vocabulary)
     table.expect_numbers(list(column_of.values()), are_amounts=catches)
@@ -134,7 +136,9 @@ def _wide(table: Table, vocabulary: Vocabulary, *, catches: bool) -> list[TableE
     others = [column for column in table.unread_numbers() if _may_be_a_place(column.heading)]
     if catches and others:
         names = listing(column.heading for column in others)
-        table.note(f"the model has no {names}, so those catches were left out", about=others)
+        table.note(
+            f"the model has no area {names}, so any catches there were left out", about=others
+        )
     return entries
 
 
@@ -147,10 +151,10 @@ def _explain_missing_labels(table: Table, vocabulary: Vocabulary) -> None:
     """Repeated years, or a single column of numbers, show a long table under other headings."""
     years = table.years()
     has_repeats = len(set(years)) < len(years)
-    if len(table.unread_numbers()) > 1 and not has_repeats:
-        return
     if len(vocabulary.labels) == 1 and not has_repeats:
         raise table.lacking(vocabulary.labels[0])
+    if len(table.unread_numbers()) > 1 and not has_repeats:
+        return
     has_values = any(name in table for name in ("value", *_CATCH_COLUMNS))
     lacking = table.lacking("area") if has_values else table.lacking("area", "value")
     raise InputError(f"no area column, nor one for each area: {lacking}")

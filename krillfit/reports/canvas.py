@@ -19,9 +19,10 @@ import pandas as pd
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
-from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.backends.backend_agg import FigureCanvasAgg, RendererAgg
 from matplotlib.collections import Collection
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import (
@@ -60,7 +61,7 @@ _MARKERS, _HATCHES = "osD^v<>Pp*h", ("", "////", "....", "\\\\\\\\", "xxxx", "--
 
 _WIDTH = 7.2  # inches
 _DOTS_AN_INCH, _PRINT_DOTS = 170, 300
-_LEGEND_LETTER, _LEGEND_KEY, _LEGEND_ROW = 0.06, 0.42, 0.14  # inches
+_LEGEND_KEY, _LEGEND_ROW = 0.45, 0.14  # inches
 _MOST_ENTRIES, _LONGEST_ENTRY = 60, 48
 MOST_NAMED_LINES, MOST_NAMED_ROWS = 24, 55  # in one panel
 _MOST_PANELS = 24
@@ -211,7 +212,7 @@ class Panels:
         shown = list(entries)[:_MOST_ENTRIES]
         if shown:
             labels = [shorten(label, _LONGEST_ENTRY) for label in shown]
-            columns = _legend_columns(labels)
+            columns = _legend_columns(labels, self.figure)
             self._heighten(_LEGEND_ROW * max(math.ceil(len(shown) / columns) - 2, 0))
             handles = [entries[label] for label in shown]
             legend = self.figure.legend(handles, ["name"] * len(shown), ncols=columns)
@@ -256,10 +257,13 @@ def _has_suffixes(axis: Axis) -> bool:
     return max(map(abs, limits)) >= 1000
 
 
-def _legend_columns(labels: Sequence[str]) -> int:
+def _legend_columns(labels: Sequence[str], figure: Figure) -> int:
+    renderer, font = RendererAgg(1, 1, figure.dpi), FontProperties()
+    pixels = [renderer.get_text_width_height_descent(text, font, False)[0] for text in labels]
+
     def width(columns: int) -> float:
-        parts = np.array_split([len(label) for label in labels], columns)
-        return sum(_LEGEND_KEY + _LEGEND_LETTER * part.max() for part in parts)
+        parts = np.array_split(pixels, columns)
+        return sum(_LEGEND_KEY + part.max() / figure.dpi for part in parts)
 
     return next((n for n in range(len(labels), 1, -1) if width(n) < _WIDTH - 0.1), 1)
 

@@ -13,6 +13,7 @@ from krillfit.reports.page_width import LONGEST_WORD, Part
 _CYRILLIC = re.compile(r"(\{\\(CYR|cyr)[A-Za-z]+\})+")
 _LONG_WORD = re.compile(rf"(\S{{{LONGEST_WORD + 1},}})")
 _PIECE = re.compile(r"[^_/,.\[-]{0,11}.")  # of a long word: up to a mark, or 12 letters
+_PAGE, _PADDING = 78, 1.5  # digits of 8 points, in the text of the class `article`
 _SMALL = r"\footnotesize\setlength{\tabcolsep}{3pt}\setlength{\LTcapwidth}{\linewidth}"
 
 
@@ -22,7 +23,7 @@ def methods(paragraphs: Sequence[Paragraph]) -> bytes:
 
 
 def table(shown: ShownTable, number: int) -> bytes:
-    first, *others = page_width.parts(shown.sheet)
+    first, *others = page_width.parts(shown.sheet, _PAGE, _PADDING)
     caption = _breakable(f"{shown.title.rstrip('.')}. {shown.caption}".strip())
     lines = [
         "{" + _SMALL,

@@ -52,9 +52,9 @@ def _model(result: Result) -> Sentences:
     config = stored_config(result)
     yield f"The model was {CITATIONS.get(config.model, f'that defined in {config.model}')}."
     if "trajectories" in result.tables:
-        runs = result.tables["trajectories"]
-        areas = counted(max(runs.area[runs.area != "all"].nunique(), 1), "area")
-        yield f"It was run from {runs.year.min()} to {runs.year.max()}, in {areas}."
+        years, places = result.tables["trajectories"].year, result.tables["final_state"].area
+        areas = counted(max(places[places != "all"].nunique(), 1), "area")
+        yield f"It was run from {years.min()} to {years.max()}, in {areas}."
     varied = [entry.parameter for entry in config.varying]
     if varied:
         yield f"{listing(varied)} varied through the years."
@@ -77,7 +77,7 @@ def _data(result: Result) -> Sentences:
     yield f"Observation errors were {listing(errors)}."
     indices = rows.series[rows.kind == "index"].nunique()
     if indices:
-        yield f"Of the series, {indices} {_were(indices)} treated as relative indices."
+        yield f"For {indices} series, the model's value was multiplied by an estimated scale."
 
 
 def _estimation(result: Result) -> Sentences:
@@ -113,6 +113,9 @@ def _estimation(result: Result) -> Sentences:
     else:
         yield "The fit did NOT converge."
     bound = estimates.name[estimates.on_bound != ""]
+    idle = record["verdict"].get("no_data", ())
+    if idle:
+        yield f"No observation depended on {listing(idle, _MOST)}."
     if len(bound):
         yield f"{listing(bound, _MOST)} {_were(len(bound))} estimated on a bound."
 
@@ -149,11 +152,13 @@ def _bayesian(result: Result) -> Sentences:
 def _priors(table: pd.DataFrame, parameters: pd.DataFrame) -> str:
     """Each of those in `table`, with the bounds at which it is cut off."""
     bounds = parameters.set_index("name")
-    sharing: dict[str, list[str]] = {}
-    for row in table[table.prior != ""].itertuples():
-        ends = f"[{number(bounds.lower_bound[row.name])}, {number(bounds.upper_bound[row.name])}]"
-        sharing.setdefault(f"{row.prior} on {ends}", []).append(row.name)
-    texts = [f"{listing(names, len(names))} ~ {prior}" for prior, names in sharing.items()]
+    texts = []
+    for prior, own in table[table.prior != ""].groupby("prior", sort=False):
+        ends = bounds.loc[own.name, ["lower_bound", "upper_bound"]].drop_duplicates()
+        within = "between each one's bounds"
+        if len(ends) == 1:
+            within = f"between {number(ends.iloc[0, 0])} and {number(ends.iloc[0, 1])}"
+        texts.append(f"{prior} for {listing(own.name, len(own))}, {within}")
     return "; ".join(texts)
 
 

@@ -69,7 +69,7 @@ def files(
 def _chosen(
     pictures: Mapping[int, Picture], tables: Mapping[int, ShownTable], only: Sequence[str]
 ) -> tuple[dict[int, Picture], dict[int, ShownTable]]:
-    """Each of `only` is like "figure 3" or "table 1", or is a part of some titles."""
+    """Each of `only` is like "figure 3", "table 1" or "tables", or is a part of some titles."""
     titles = {("fig", number): picture.title for number, picture in pictures.items()}
     titles |= {("tab", number): table.title for number, table in tables.items()}
     keys = set()
@@ -78,6 +78,8 @@ def _chosen(
         numbered = _BY_NUMBER.fullmatch(wanted)
         if numbered:
             found = {(numbered[1], int(numbered[2]))} & titles.keys()
+        elif wanted in ("figures", "tables"):
+            found = {key for key in titles if wanted.startswith(key[0])}
         else:
             found = {key for key, title in titles.items() if wanted in title.casefold()}
         if not found:

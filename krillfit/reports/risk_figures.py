@@ -139,7 +139,8 @@ class RiskFigures:
             shown = [(p, title) for p, title in zip(page, titles, strict=True) if p in curves]
             if not shown:
                 continue
-            figure = Panels([t for _, t in shown], self._record["level_label"], "Probability")
+            y_label = f"Probability, for {subject}" if by_area else "Probability"
+            figure = Panels([t for _, t in shown], self._record["level_label"], y_label)
             for axes, (place, _) in zip(figure.axes, shown, strict=True):
                 for strategy, (x, y, lower, upper) in curves[place].items():
                     self._curve(axes, strategy, x, y, (lower, upper))
@@ -167,9 +168,8 @@ class RiskFigures:
                     t + (f" ({units.get(p[1])})" if p[1] in units else "")
                     for p, t in zip(page, titles, strict=True)
                 ]
-            figure = Panels(
-                titles, "Year", "Abundance relative to no fishing" if is_relative else "Abundance"
-            )
+            what = self._labels.title(page[0][1]) if by_area else "Abundance"
+            figure = Panels(titles, "Year", what + ", relative to no fishing" * is_relative)
             for axes, place in zip(figure.axes, page, strict=True):
                 self._draw_fans(axes, fans.get(place, {}), is_relative=is_relative)
             yield figure.picture(

@@ -43,7 +43,7 @@ def sheet(table: pd.DataFrame, columns: dict[str, str], digits: int = 4) -> Shee
 
 
 def with_limits(value: float, lower: float, upper: float, gap: str = " ") -> str:
-    limits = "" if pd.isna(lower) else f"{gap}({number(lower, 3)}–{number(upper, 3)})"
+    limits = "" if pd.isna(lower) else f"{gap}({number(lower, 3)} to {number(upper, 3)})"
     return number(value, 3) + limits
 
 

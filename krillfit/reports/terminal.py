@@ -73,7 +73,7 @@ def show_result(result: Result, folder: Path, table: str = "") -> None:
     by_group = as_run(record)["nll_by_group"] if is_run else {}
     if by_group:
         parts = ", ".join(f"{group} {nll:.4f}" for group, nll in by_group.items())
-        console.print(printable(f"−lnL by group: {parts}"), soft_wrap=True)
+        console.print(printable(f"−lnL by group and term: {parts}"), soft_wrap=True)
     warnings = [text for concern in reading.concerns for text in _without_repeats(concern.texts)]
     _print_ending(console, warnings, folder, reading.notes)
 

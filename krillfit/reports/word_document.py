@@ -8,14 +8,16 @@ import docx
 from docx.enum.style import WD_STYLE_TYPE
 from docx.enum.text import WD_ALIGN_PARAGRAPH
 from docx.oxml import OxmlElement
-from docx.shared import Mm, Pt
+from docx.shared import Mm, Pt, RGBColor
 
 from krillfit.core.wording import printable
 from krillfit.reports import page_width
 from krillfit.reports.blocks import Paragraph, ShownTable, caption_of
 from krillfit.reports.page_width import Part
 
-_A4, _MARGIN = (210, 297), 25  # mm
+_A4, _MARGIN = (210, 297), 20  # mm
+_FONT = "Times New Roman"
+_PAGE, _PADDING = 116, 2.8  # digits of that font, at 8 points
 
 
 def document(
@@ -24,9 +26,14 @@ def document(
     """`tables` are by their numbers."""
     file = docx.Document()
     file.core_properties.author = file.core_properties.comments = ""
-    file.styles["Normal"].font.size = Pt(10)
+    file.styles["Normal"].font.size, file.styles["Normal"].font.name = Pt(10), _FONT
+    file.styles["Caption"].font.bold, file.styles["Caption"].font.color.rgb = (
+        False,
+        RGBColor(0, 0, 0),
+    )
     cell_style = file.styles.add_style("Table Text", WD_STYLE_TYPE.PARAGRAPH)
     cell_style.font.size, cell_style.paragraph_format.space_after = Pt(8), 0
+    cell_style.font.name = _FONT
     (page,) = file.sections
     page.page_width, page.page_height = map(Mm, _A4)
     page.left_margin = page.right_margin = Mm(_MARGIN)
@@ -37,7 +44,7 @@ def document(
         paragraph.add_run(f"{each.heading}. ").bold = True
         paragraph.add_run(printable(each.text))
     for number, table in tables.items():
-        for place, part in enumerate(page_width.parts(table.sheet)):
+        for place, part in enumerate(page_width.parts(table.sheet, _PAGE, _PADDING)):
             text = f"Table {number}, continued." if place else caption_of("Table", number, table)
             layout = file.add_paragraph(printable(text), "Caption").paragraph_format
             layout.keep_with_next, layout.space_before = True, Pt(14)

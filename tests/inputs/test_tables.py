@@ -208,7 +208,7 @@ def test_an_error_under_another_heading_is_not_passed_over(write, heading):
 def test_catches_of_an_area_that_the_model_lacks_are_named(own_copy):
     path = own_copy.parent / "fish_catch_t.csv"
     pd.read_csv(path).assign(Kerguelen=5).to_csv(path, index=False)
-    assert "no Kerguelen, so those catches were left out" in open_fit(own_copy).notes[0]
+    assert "no area Kerguelen, so any catches there were left out" in open_fit(own_copy).notes[0]
 
 
 def test_files_of_one_name_keep_their_own_index_scales(write):

@@ -159,7 +159,7 @@ def test_a_prior_in_conflict_is_named_and_recorded(write):
     fit = krillfit.fit(model, observations=counts([2000], np.exp(6), 0.01), **QUICK)
     result = krillfit.sample(fit, prior={"a": "normal(0, 1)"}, model=model, chains=2, draws=2000)
     assert "only 1e-9" in warning_with(result, "conflict with the prior of a")
-    assert "a ~ normal(0, 1) on [-9, 9]" in str(methods(result))
+    assert "normal(0, 1) for a, between -9 and 9" in str(methods(result))
     (path,) = krillfit.export(result, "csv", "draws.csv", draws=2, model=model)
     assert set(pd.read_csv(path).query("name == 'a'").prior) == {"normal(0, 1)"}
 

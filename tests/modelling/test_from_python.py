@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import LINE, Z95, by_name, counts, regression
+from helpers import LINE, Z95, by_name, counts, curve_model, regression
 
 import krillfit
 from krillfit import InputError, Model, Parameter
@@ -57,3 +57,23 @@ def test_keys_tie_and_fix_the_entries_of_a_vector():
     ]
     with pytest.raises(InputError, match="4 labels, but 2 for keys"):
         Parameter("q", 1, over="abcd", keys=[0, 1]).entries()
+
+
+@pytest.mark.parametrize("column", ["value", "shelf"])
+def test_one_area_takes_its_catch_from_the_column_that_the_user_names(write, column):
+    write("fish.csv", "Year,Landings_t,CPUE\n2000,15,2\n2001,25,3\n")
+    source = curve_model("p['a']", "'a', 1, 0, 9").replace(
+        "    return Model(",
+        "    assert inputs.series('catch', ['shelf'], [2000, 2001], catches=True).sum() == 40\n"
+        "    return Model(",
+    )
+    toml = f"model = '{write('model.py', source)}'\n[tables.catch]\nfile = 'fish.csv'\n"
+    with pytest.raises(InputError, match=r"no column 'shelf'.*Landings_t.*columns = "):
+        krillfit.simulate(write("fit.toml", toml))
+    assert krillfit.simulate(write("fit.toml", f"{toml}columns.{column} = 'Landings_t'")).converged
+
+
+def test_an_option_of_a_file_is_told_where_it_belongs(write):
+    toml = write("fit.toml", "model = 'smom'\nobservations = ['a.csv']\ncolumns.value = 'N'")
+    with pytest.raises(InputError, match="'columns' is an option of one file"):
+        krillfit.fit(toml)

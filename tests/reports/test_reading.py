@@ -124,9 +124,17 @@ def test_only_chosen_figures_and_tables(write, line):
 def test_a_wide_table_is_split_and_loses_no_cell():
     headings = ["Name", *(f"Member number {i}" for i in range(20)), "Note"]
     rows = [[f"h[{row}]", *(f"1,234,{i:03}" for i in range(20)), "word " * 40] for row in range(3)]
-    parts = page_width.parts(Sheet(headings, rows, [False, *[True] * 20, False]))
+    parts = page_width.parts(Sheet(headings, rows, [False, *[True] * 20, False]), 80, 2)
     assert all(sum(part.shares) <= 1 + 1e-9 and part.sheet.headings[0] == "Name" for part in parts)
     assert [cell for part in parts for cell in part.sheet.rows[2][1:]] == rows[2][1:]
+
+
+def test_every_part_of_a_split_table_says_which_row_is_which():
+    short = [["a", str(year), *["1,234,567"] * 12] for year in (2000, 2001)]
+    long = [["x" * 24, "y" * 24, str(year), *["1,234,567"] * 11] for year in (2000, 2001)]
+    for rows, keys in ((short, ["a", "2001"]), (long, ["2"])):
+        parts = page_width.parts(Sheet(["h"] * 14, rows, [False] * 14), 80, 2)
+        assert len(parts) > 1 and all(part.sheet.rows[1][: len(keys)] == keys for part in parts)
 
 
 def test_word_tables_fit_an_a4_page(write, smom_folder):

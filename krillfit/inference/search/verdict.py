@@ -66,7 +66,7 @@ class Verdict:
             yield caution(
                 "no-data",
                 "No data: near this fit, no observation responds to "
-                f"{listing(self.no_data, most=30)}, so the value shown is arbitrary. Fix it with "
+                f"{listing(self.no_data, most=30)}, so the value shown is arbitrary. Hold it with "
                 "--set, or add observations.",
                 self.no_data,
             )

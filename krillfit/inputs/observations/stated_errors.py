@@ -81,7 +81,7 @@ def _note_missing_errors(
     for action, rows in rows_by_action.items():
         text = f"{action} {counted(len(rows), 'row')} with no sigma, cv or sd"
         if unread:
-            text += f", and did not read {listing((c.heading for c in unread), most=30)}"
+            text += f", and did not read {listing((c.heading for c in unread), most=30)} as errors"
         table.note(text, rows, about=unread)
 
 

@@ -102,7 +102,7 @@ def parse_number(cell: Cell, decimal: str | None) -> float:
     if isinstance(cell, str):
         readings = _readings(cell)
         if not readings:
-            raise ValueError("is not a number")
+            raise ValueError("is not a number. For a missing value, write NA or leave it empty")
         if decimal is not None and decimal not in readings:
             raise ValueError(f"is not a number with '{decimal}' as the decimal mark")
         values = {readings[decimal]} if decimal else set(readings.values())

@@ -86,8 +86,9 @@ def missing_columns(
     options = {"columns": columns, "constants": constants}
     lines = [toml_table(key, entries) for key, entries in options.items() if entries]
     return (
-        f"{text} Check and complete this, and add it beside the file in the fit's TOML: "
-        + " and ".join(lines)
+        f"{text} Rename the columns; or describe them in the fit's TOML, which `krillfit init` "
+        "writes for a shipped fit. Check and complete these lines, and add them under this file's "
+        "entry there: " + " and ".join(lines)
     )
 
 

@@ -29,8 +29,8 @@ def note_unused(table: RawTable) -> None:
     if headings:
         quoted = listing((f"'{shorten(heading, 40)}'" for heading in headings), most=30)
         table.note(
-            f"did not read {quoted}. If that is right, {toml_list('ignore', headings[:30])} beside "
-            "the file in the fit's TOML removes this note"
+            f"did not read {quoted}. If that is right, add {toml_list('ignore', headings[:30])} to "
+            "this table's entry in the fit's TOML"
         )
     for column in others:
         if not column.heading:

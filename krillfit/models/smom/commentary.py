@@ -100,7 +100,7 @@ def _leslie_warnings(
         texts.append(text)
         has_no_limit |= is_balanced
     if texts:
-        unlimited = " So the model gives them no density dependence (ν ≥ 1, and K* is infinite)."
+        unlimited = " So they have no density dependence: their carrying capacity K* is infinite."
         yield f"Leslie check: {'; '.join(texts)}.{unlimited * has_no_limit}"
 
 
@@ -119,11 +119,11 @@ def _unshown_links(geography: Geography, run: Run) -> Iterator[str]:
     labels = _unlinked(geography, run)
     if labels:
         is_loose = all(run.limits.get(f"h[{each}]", (1,))[0] <= 1 - _NO_LINK for each in labels)
-        bound = "do not bound h" if is_loose else "bound h only from below"
+        bound = "give no limits to h" if is_loose else "give only a lower limit to h"
         more = "" if run.limits else " Without profiles, the same may hold for other groups."
         yield (
-            f"The data {bound} for {listing(labels)}, so they do not show that "
-            f"their breeding depends on krill. All catch advice depends on that link.{more}"
+            f"The data {bound} for {listing(labels)}, and so do not show that "
+            f"breeding depends on krill. All catch advice depends on that link.{more}"
         )
 
 

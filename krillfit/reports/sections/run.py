@@ -110,7 +110,9 @@ def _profiles(result: Result, labels: Labels) -> Section:
     return Section(
         "Profiles",
         [
-            ShownTable("Further limits", sheets.limits_sheet(added, None)),
+            ShownTable(
+                "The limits that `krillfit profile` added", sheets.limits_sheet(added, None)
+            ),
             *fit_figures.profile_figures(curves, limits, linear_names(parameters), labels),
             *density_figures(curves, limits, parameters, labels, counts_priors=counts_priors),
         ],
