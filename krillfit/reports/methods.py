@@ -10,7 +10,7 @@ from krillfit.core.registry import CITATIONS
 from krillfit.core.result import Result, observation_count
 from krillfit.core.wording import counted, listing, number
 from krillfit.reports.blocks import Paragraph
-from krillfit.reports.risk_sheets import omissions, with_remarks
+from krillfit.reports.risk_sheets import first_year, omissions, with_remarks
 from krillfit.reports.sheets import percent
 from krillfit.storage.stored_config import stored_config
 
@@ -170,12 +170,16 @@ def _projection(result: Result) -> Sentences:
         f"It was projected in {record['trials']:,} trials, with {record['fishing_years']} years of "
         f"fishing{recovery}."
     )
+    yield from first_year(result)
     if not result.converged:
         yield "It had NOT converged."
     strategies = listing((f"'{name}'" for name in summary.strategy.unique()), _MOST)
     yield f"The strategies were {strategies}."
     main = listing(number(level, 6) for level in summary.query("is_main").level.unique())
     yield f"The {record['level_label'][0].lower()}{record['level_label'][1:]} was {main}."
+    others = summary.level[~summary.is_main]
+    if len(others):
+        yield f"Other levels from {number(others.min())} to {number(others.max())} were also run."
     if record["draws"]:
         origin = "normal approximation to the likelihood" if record.get("hessian") else "posterior"
         yield f"{record['draws']:,} sets of parameters were drawn from the {origin}."

@@ -22,6 +22,11 @@ from krillfit.reports.blocks import ShownTable
 from krillfit.reports.sheets import Sheet, case_heading, percent, sheet, wide_sheet
 
 _MOST_RISKS = 10
+_COLUMNS = {
+    "Share taken": "Share taken is the catch divided by its limit.",
+    "Variability": "Variability is the mean yearly change in catch, divided by the mean catch.",
+    "Closed": "Closed is the share of fishing seasons that a threshold closed.",
+}
 
 
 def meanings(record: Mapping[str, Any]) -> dict[str, str]:
@@ -116,21 +121,36 @@ def leading_tables(result: Result) -> Iterator[ShownTable]:
         return
     if own and not record["sources"]:  # a study with no fit is read through its own tables
         return
-    yield ShownTable(
-        "Catch and risk",
-        summary_sheet(tables["summary"].query("is_main"), record),
-        "All areas together. The ± is a Monte Carlo standard error, and a number in brackets is a "
-        "95% limit. Catch is the yearly mean. Variability is its mean yearly change, divided by "
-        "that mean. Closed is the share of fishing seasons that a threshold closed. Depleted means "
-        f"under {percent(record['depletion'])} of the same trial without fishing, when fishing "
-        "ends. " + " ".join(omissions(record)),
-    )
+    main = summary_sheet(tables["summary"].query("is_main"), record)
+    yield ShownTable("Catch and risk", main, _summary_caption(result, main))
     yield from advice_sheets.tables_of(tables, record)
     risks = main_risks(result).query("measure == 'depletion' and probability > 0")
     if len(risks):
         yield ShownTable(
             "The highest risks of depletion", risk_sheet(risks.nlargest(_MOST_RISKS, "probability"))
         )
+
+
+def _summary_caption(result: Result, shown: Sheet) -> str:
+    record, summary = as_projection(result.record), result.tables["summary"]
+    texts = ["All areas together. Catch is the yearly mean.", *first_year(result)]
+    texts += [text for heading, text in _COLUMNS.items() if heading in shown.headings]
+    texts.append(
+        f"Depleted means under {percent(record['depletion'])} of the same trial without fishing, "
+        "when fishing ends. A ± is a Monte Carlo standard error. Where no trial or every trial "
+        "failed, a 95% limit is given in brackets."
+    )
+    if not summary.is_main.all():
+        texts.append("The report and summary.csv also have the other catch levels that were run.")
+    return " ".join([*texts, *omissions(record)])
+
+
+def first_year(result: Result) -> list[str]:
+    """The last year of a fit is often the first of its projection, which is easily overlooked."""
+    catches = result.tables.get("catches")
+    if catches is None or catches.empty or not as_projection(result.record)["sources"]:
+        return []
+    return [f"The projected catches start in {catches.year.min()}, and replace any recorded then."]
 
 
 def harvest_table(result: Result) -> Iterator[ShownTable]:

@@ -172,3 +172,9 @@ def test_a_projection_repeats_only_the_findings_that_affect_it(fit):
     own = [note("input", "Skipped."), caution("bands-stopped", "Short."), caution("floor", "Low.")]
     repeated = codes(project(with_findings(fit, own))).keys()
     assert repeated & {"input", "bands-stopped", "floor"} == {"floor"}
+
+
+def test_the_report_says_when_the_projected_catches_start(fit, tmp_path):
+    project(fit, catch=[100, 200], out=tmp_path)
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert "The projected catches start in 2002" in page and "to 200 were also run" in page

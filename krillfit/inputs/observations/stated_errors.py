@@ -82,6 +82,7 @@ def _note_missing_errors(
         text = f"{action} {counted(len(rows), 'row')} with no sigma, cv or sd"
         if unread:
             text += f", and did not read {listing((c.heading for c in unread), most=30)} as errors"
+            text += '. If one is an error, name it with columns = { sd = "HEADING" }, or cv'
         table.note(text, rows, about=unread)
 
 

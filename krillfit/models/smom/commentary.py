@@ -123,7 +123,7 @@ def _unshown_links(geography: Geography, run: Run) -> Iterator[str]:
         more = "" if run.limits else " Without profiles, the same may hold for other groups."
         yield (
             f"The data {bound} for {listing(labels)}, and so do not show that "
-            f"breeding depends on krill. All catch advice depends on that link.{more}"
+            f"breeding depends on krill. Catch advice depends on that link in every predator.{more}"
         )
 
 
@@ -216,7 +216,8 @@ def _breeding_chart(geography: Geography, run: Run) -> Chart:
     return Chart(
         "Breeding success",
         "Breeding success f against krill, as a share of its carrying capacity. Recruitment "
-        "follows f to the power c. Shading, where shown, spans the profile limits of h.",
+        "is proportional to f to the power of the parameter c. Shading, where shown, spans the "
+        "profile limits of h.",
         "Krill, B/K",
         "Relative breeding success",
         curves,
