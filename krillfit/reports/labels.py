@@ -1,4 +1,4 @@
-"""The words that figures show in place of names, such as "Steepness h, seals" for `h[seals]`."""
+"""The words that figures show in place of names, such as "Mortality, adults" for `M[adults]`."""
 
 import re
 from collections.abc import Mapping
@@ -48,5 +48,5 @@ class Labels:
         """With its own unit, or with that of the name `unit_of`."""
         unit = self.units.get(str(name) if unit_of is None else unit_of)
         title = self.title(name)
-        is_plain = not unit or unit in title.casefold().split()  # as in "Seal pups"
+        is_plain = not unit or unit in title.casefold().split()  # as in "Occupied nests"
         return title if is_plain else f"{title} ({unit})"

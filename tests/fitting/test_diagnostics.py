@@ -83,7 +83,7 @@ def test_the_command_extends_the_report(write, command):
     assert status == 0 and "20 of 20 jittered" in output and "errors are independent" in output
     assert all(
         f'<img alt="{title}' in page
-        for title in ("Waterfall", "Retrospective", "Likelihood profiles")
+        for title in ("Fits from jittered starts", "Retrospective", "Likelihood profiles")
     )
 
 

@@ -208,6 +208,6 @@ def test_a_large_model_leaves_its_checks_to_diagnose(write, monkeypatch, model, 
     status, output, _ = command("diagnose", "results", "effects", "--model", model)
     later = krillfit.load("results")
     assert not status and "importance" in output
-    assert "DOES NOT FOLLOW" in checked.headline and later.headline == checked.headline
+    assert "does not follow" in checked.headline and later.headline == checked.headline
     assert sorted(later.warnings) == sorted(checked.warnings)
     assert later.residuals.residual.to_numpy() == approx(checked.residuals.residual.to_numpy())

@@ -154,7 +154,7 @@ def test_a_missed_fall_is_in_the_verdict(write):
     pups = 6000 * 0.87 ** np.arange(11) * np.exp(np.random.default_rng(0).normal(0, 0.03, 11))
     rows = counts(np.arange(2000, 2011), pups, 0.05, series="pups", extra_sigma="estimate")
     result = krillfit.fit(write("level.py", LEVEL), observations=rows, **QUICK)
-    assert result.converged and "DOES NOT FOLLOW 'pups'" in result.headline
+    assert result.converged and "does not follow 'pups'" in result.headline
     assert warning_with(result, "'pups'", "2 runs in 11 years", "autocorrelation")
 
 

@@ -48,7 +48,7 @@ def test_the_dirichlet_multinomial_fit_from_a_table_with_no_empty_bins_or_area(t
     result = krillfit.fit("example-krill-ages", observations=table, bias_correct=True, out=tmp_path)
     assert_as_in_tmb(krillfit.load(tmp_path), KNOWN["F_dirichlet"])
     page = (tmp_path / "report.html").read_text("utf-8")
-    for title in ("The composition of ages", "The residuals of lengths", "The mean length of"):
+    for title in ("Compositions: ages", "Composition residuals: lengths", "Mean length (mm):"):
         assert title in page
     assert result.tables["binned"].groupby("axis").bin.nunique().to_dict() == {
         "age": 7,

@@ -205,7 +205,7 @@ def test_a_krill_catch_that_cannot_be_taken(write):
     catches.loc[catches.season == "1989/90", "SOW"] = 1e9
     catches.to_csv("mine/krill_catch_t.csv", index=False)
     result = krillfit.simulate(toml, params=EXPECTED / "smom-local_params.csv")
-    assert warning_with(result, "krill catch could not be taken", "SOW (9.9", "e8 t in 1990")
+    assert warning_with(result, "krill catch could not be taken", "SOW (99", ",000,000 t in 1990")
 
 
 @pytest.mark.parametrize("u", [-1e6, -3.0, 0.0, 0.049999, 0.05, 0.075, 2.0])

@@ -214,7 +214,7 @@ def test_a_collapsed_population_is_marked_not_scored():
     assert set(marked.group + "[" + marked.area + "]") >= set(past.record["verdict"]["collapsed"])
     assert marked.probability.isna().all()
     assert risk[risk.collapsed == 0].probability.notna().all()
-    warning_with(result, "Already collapsed")
+    warning_with(result, "had already collapsed")
 
 
 def test_a_rule_in_a_file_or_a_function(write, command, fit):

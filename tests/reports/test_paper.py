@@ -145,7 +145,8 @@ def test_a_paper_has_every_figure_with_its_data(smom_folder, write, command):
     drawn = pd.read_csv(figures[0].with_suffix(".csv")).query("series == 'Observed'")
     assert_allclose(np.sort(drawn.y), np.sort(krillfit.load(smom_folder).residuals.value))
     document = docx.Document("paper/tables.docx")
-    assert len(document.tables) == page.count("<table>")
+    continued = [each for each in document.paragraphs if each.text.endswith(", continued.")]
+    assert len(document.tables) - len(continued) == page.count("<table>")
     assert document.tables[0].cell(1, 0).text == "h[penguins]"
     assert "52 observations" in Path("paper/methods.txt").read_text(encoding="utf-8")
 
