@@ -155,7 +155,7 @@ def test_a_missed_fall_is_in_the_verdict(write):
     rows = counts(np.arange(2000, 2011), pups, 0.05, series="pups", extra_sigma="estimate")
     result = krillfit.fit(write("level.py", LEVEL), observations=rows, **QUICK)
     assert result.converged and "does not follow 'pups'" in result.headline
-    assert warning_with(result, "'pups'", "2 runs in 11 years", "autocorrelation")
+    assert warning_with(result, "'pups'", "2 runs of one sign in 11 years", "autocorrelation")
 
 
 def test_the_tests_of_streaks_have_their_stated_size():
