@@ -67,6 +67,7 @@ MOST_NAMED_LINES, MOST_NAMED_ROWS = 24, 55  # in one panel
 _MOST_PANELS = 24
 _GAP = 0.46  # inches between panels
 _TITLE_LETTERS, _TITLE_LINES = 16.5, 3  # in an inch; and at most
+_TITLE_SIZE = 8  # points
 _SUFFIXES = " On the axes, k stands for 10³, M for 10⁶, bn for 10⁹ and tn for 10¹²."
 _UNNAMED, _UNLISTED = "_child", "_unlisted "  # how labels start that stay out of the legend
 _STYLE_LOCK = threading.RLock()
@@ -181,7 +182,8 @@ class Panels:
             axes = BareAxes(self.figure, place)
             self.figure.add_axes(axes)
             axes.place_spines()
-            size = 8 * min(1, room / max(1, *map(len, lines)))
+            widest = max(_inches(line, _TITLE_SIZE) for line in lines)
+            size = _TITLE_SIZE * min(1, (panel_width + 0.12) / max(widest, 0.1))
             axes.set_title("\n".join(lines), loc="left", fontsize=size)
             axes.set_label(title.replace("\n", ", "))
             for axis, length, least in (
@@ -212,7 +214,7 @@ class Panels:
         shown = list(entries)[:_MOST_ENTRIES]
         if shown:
             labels = [shorten(label, _LONGEST_ENTRY) for label in shown]
-            columns = _legend_columns(labels, self.figure)
+            columns = _legend_columns(labels)
             self._heighten(_LEGEND_ROW * max(math.ceil(len(shown) / columns) - 2, 0))
             handles = [entries[label] for label in shown]
             legend = self.figure.legend(handles, ["name"] * len(shown), ncols=columns)
@@ -257,13 +259,17 @@ def _has_suffixes(axis: Axis) -> bool:
     return max(map(abs, limits)) >= 1000
 
 
-def _legend_columns(labels: Sequence[str], figure: Figure) -> int:
-    renderer, font = RendererAgg(1, 1, figure.dpi), FontProperties()
-    pixels = [renderer.get_text_width_height_descent(text, font, False)[0] for text in labels]
+def _inches(text: str, points: float) -> float:
+    """The width of a text, in the house style."""
+    renderer, font = RendererAgg(1, 1, _DOTS_AN_INCH), FontProperties(size=points)
+    return renderer.get_text_width_height_descent(text, font, False)[0] / _DOTS_AN_INCH
+
+
+def _legend_columns(labels: Sequence[str]) -> int:
+    widths = [_inches(label, mpl.rcParams["font.size"]) for label in labels]
 
     def width(columns: int) -> float:
-        parts = np.array_split(pixels, columns)
-        return sum(_LEGEND_KEY + part.max() / figure.dpi for part in parts)
+        return sum(_LEGEND_KEY + part.max() for part in np.array_split(widths, columns))
 
     return next((n for n in range(len(labels), 1, -1) if width(n) < _WIDTH - 0.1), 1)
 

@@ -8,6 +8,7 @@ from krillfit.core.names import split
 from krillfit.core.result import Result
 
 _JOINT = re.compile(r"(?<=[^\W_])_(?=[^\W_])")
+_SUM_OF_AREAS = re.compile(r"[\w.]+(\+[\w.]+)+")
 # A shorter word may be a symbol, and r is not R.
 _LOWER_CASE_WORD = re.compile(r"[a-z][a-zé]{3}")
 
@@ -31,6 +32,8 @@ class Labels:
         name = str(name)
         if name in self.given:
             return self.given[name]
+        if _SUM_OF_AREAS.fullmatch(name):
+            return " + ".join(map(self.words, name.split("+")))
         family, parts = split(name)
         if parts:
             return ", ".join(map(self.words, (family, *parts)))

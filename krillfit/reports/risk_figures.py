@@ -81,9 +81,9 @@ class RiskFigures:
         ]
         for page in canvas.pages(panels):
             x_label = f"Mean catch taken ({self._record['catch_unit']} a year)"
-            figure = Panels(
-                [title for title, _, _ in page], x_label, "Share of predator stocks, or probability"
-            )
+            has_shares = any(name == "stocks_depleted" for _, _, name in page)
+            y_label = "Share of predator stocks, or probability" if has_shares else "Probability"
+            figure = Panels([title for title, _, _ in page], x_label, y_label)
             for axes, (_, table, name) in zip(figure.axes, page, strict=True):
                 for strategy, rows in table.groupby("strategy", sort=False):
                     x, y = rows.catch.to_numpy(), rows[name].to_numpy()

@@ -1,6 +1,7 @@
 """What a reader meets first in a report, the words in its figures, and tables on an A4 page."""
 
 import io
+import itertools
 import re
 from pathlib import Path
 
@@ -9,13 +10,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import LINE, counts
+from matplotlib.text import Text
 from scipy import stats
 
 import krillfit
 from krillfit.core.findings import caution, note, unusable
 from krillfit.core.wording import number
 from krillfit.fitting.records import with_findings
-from krillfit.reports import page_width, verdict
+from krillfit.reports import canvas, page_width, verdict
 from krillfit.reports.labels import Labels
 from krillfit.reports.sheets import Sheet
 
@@ -153,3 +155,17 @@ def test_constants_are_hidden(write, smom_folder):
     paths = krillfit.report(smom_folder, out="paper", tables="csv", only="Derived")
     (table,) = (pd.read_csv(path) for path in paths if path.suffix == ".csv")
     assert "Kstar[fish,APW]" in set(table.Name) and "K[APW]" not in set(table.Name)
+
+
+def test_titles_and_legends_stay_inside_their_room():
+    titles = ["WWWWW+MMMMM+WWWWW+MMMMM", "A title of many words, which needs several lines"] * 4
+    with canvas.house_style():
+        panels = canvas.Panels(titles, "Year", "Value")
+        for number in range(12):
+            panels.axes[0].plot([0, 1], label=f"Member number {number}")
+        figure = panels.picture("", "").figure
+        texts = [t for axes in panels.axes for t in axes.get_children() if isinstance(t, Text)]
+        boxes = [text.get_window_extent() for text in texts]
+        boxes = [box for box in boxes if box.width] + [figure.legends[0].get_window_extent()]
+    assert len(boxes) == 9 and all(box.x0 >= 0 and box.x1 <= figure.bbox.x1 for box in boxes)
+    assert not any(one.overlaps(other) for one, other in itertools.combinations(boxes, 2))
