@@ -161,8 +161,8 @@ def test_titles_and_legends_stay_inside_their_room():
     titles = ["WWWWW+MMMMM+WWWWW+MMMMM", "A title of many words, which needs several lines"] * 4
     with canvas.house_style():
         panels = canvas.Panels(titles, "Year", "Value")
-        for number in range(12):
-            panels.axes[0].plot([0, 1], label=f"Member number {number}")
+        for member in range(12):
+            panels.axes[0].plot([0, 1], label=f"Member number {member}")
         figure = panels.picture("", "").figure
         texts = [t for axes in panels.axes for t in axes.get_children() if isinstance(t, Text)]
         boxes = [text.get_window_extent() for text in texts]
