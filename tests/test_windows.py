@@ -13,6 +13,7 @@ import pytest
 from helpers import LINE, counts
 
 import krillfit
+from krillfit.core.wording import LEGIBLY
 
 
 @pytest.fixture(scope="module")
@@ -78,7 +79,8 @@ def test_printing_under_cp1252(write, results, monkeypatch):
     assert b"-lnL = " in screen.buffer.getvalue()
     command = [sys.executable, "-m", "krillfit", "simulate", "--set", "S[seals]=0.85"]
     output = subprocess.check_output(command, env=os.environ | {"PYTHONIOENCODING": "cp1252"})
-    assert b"-lnL" in output and b"nu >= 1" in output and b"?" not in output
+    assert b"-lnL" in output and b"Leslie check" in output and b"?" not in output
+    assert "ν ≥ 1".encode("cp1252", LEGIBLY) == b"nu >= 1"
 
 
 def test_only_a_table_that_needs_it_has_a_byte_order_mark(write):
