@@ -27,6 +27,7 @@ plugins:
             show_source: false
             heading_level: 3
             separate_signature: true
+            merge_init_into_class: true
             docstring_options: { warn_missing_types: false }
 nav:
   - Start here:
