@@ -4,6 +4,8 @@ import contextlib
 import difflib
 from collections.abc import Iterable, Iterator
 
+from krillfit.core.wording import printable
+
 
 class InputError(ValueError):
     """Something the user supplied cannot be used. The message says what, where and what to do."""
@@ -43,5 +45,5 @@ def unknown(kind: str, name: str, valid: Iterable[str]) -> str:
 
 def shorten(text: str, length: int = 80) -> str:
     """Keep a stray paragraph or control code in a cell from spoiling a message."""
-    text = "".join(c if c.isprintable() else " " for c in text[: length + 1])
+    text = printable(text[: length + 1])
     return text if len(text) <= length else text[: length - 1] + "…"

@@ -36,11 +36,6 @@ class ConfigSection(pydantic.BaseModel):
     @classmethod
     def _refuse_unknown_keys(cls, content: Any) -> Any:
         for key in content if isinstance(content, dict) else ():
-            if key not in cls.model_fields and key in _FILE_OPTIONS and "model" in cls.model_fields:
-                raise ValueError(
-                    f"'{key}' is an option of one file. Write that file's entry as two lines, "
-                    '[[observations]] and file = "NAME", and put the option under them.'
-                )
             if key not in cls.model_fields:
                 raise ValueError(unknown("key", key, cls.model_fields))
         return content
@@ -244,6 +239,17 @@ class FitConfig(ConfigSection):
     alternatives: list[Alternative] = []
     reference_set: ReferenceSet | None = None
     projection: dict[str, Value] = {}  # the settings that a projection of this fit starts from
+
+    @pydantic.model_validator(mode="before")
+    @classmethod
+    def _refuse_stray_options(cls, content: Any) -> Any:
+        for key in content if isinstance(content, dict) else ():
+            if key in _FILE_OPTIONS:
+                raise ValueError(
+                    f"'{key}' is an option of one file. Write that file's entry as two lines, "
+                    '[[observations]] and file = "NAME", and put the option under them.'
+                )
+        return content
 
     @property
     def has_own_model(self) -> bool:

@@ -9,7 +9,6 @@ import numpy as np
 
 from krillfit.core.errors import InputError, unknown
 from krillfit.core.model import Floats, Parameter
-from krillfit.core.names import places_by_name
 from krillfit.likelihood.priors import prior_of
 
 # A bound that is left out is this factor from the start on the log scale. On the linear scale it is
@@ -73,13 +72,6 @@ class ParameterSpace:
         return {
             name: float(natural[place] if place >= 0 else fixed)
             for name, place, fixed in zip(self.names, self.places, self.fixed, strict=True)
-        }
-
-    def by_stem(self, x: Floats) -> dict[str, Floats]:
-        """All `h[...]` as one vector under `h`."""
-        values = np.array(list(self.values(x).values()))
-        return {
-            name: values[at] for name, at in places_by_name(self.names).items() if "[" not in name
         }
 
 

@@ -30,8 +30,6 @@ from krillfit.models.scotia_sea import ATLAS, FIRST_YEAR, REGION_OF, number_alia
 _MOST = {"seals": (0.7, 1.21, 41), "penguins": (0.4, 1.1, 1.8)}
 _LATEST_STOP = 999  # so that a calendar year is never taken for a year of the run
 
-_FACTORS = ("Ralpha", "RSpeak", "RRpeak", "Rphi", "Jphi")
-
 
 def build(inputs: Inputs) -> Model:
     content, label = inputs.file("file")
@@ -63,7 +61,7 @@ def build(inputs: Inputs) -> Model:
         },
         plausible=_plausible(list(homes)),
         baseline="The file as given",
-        labels={f"{name}_factor": f"factor on {name}" for name in _FACTORS}
+        labels={f"{name}_factor": f"factor on {name}" for name in factors.COLUMNS}
         | {f"{g}_recruits": f"recruits of {g}" for g in homes},
         future=functools.partial(future_of, file.areas, stocks, data),
         study=functools.partial(study, file.areas, data),
